@@ -13,6 +13,7 @@ import scipy.sparse.linalg
 from scipy.sparse import csr_array
 
 from jaxvi.linear import ordering
+from jaxvi.linear.owned import Owned
 from jaxvi.linear.recent import Recent
 from jaxvi.linear.symmetric import Inverse, SignSymmetric
 
@@ -66,15 +67,16 @@ def analyse(rows: np.ndarray, columns: np.ndarray, n: int) -> Analysis:
     return _analyses.get(lambda: Analysis(*entries, n), *entries)
 
 
-def _superlu(A: Any, **options: Any) -> Any:
+def _superlu(A: Any, **options: Any) -> Owned | None:
+    """SuperLU frees its factors only on the thread that made them, and XLA calls back on many."""
     try:
-        return scipy.sparse.linalg.splu(A, **options)
+        return Owned(lambda: scipy.sparse.linalg.splu(A, **options))
     except (RuntimeError, MemoryError):  # singular, or too large
         return None
 
 
 def _apply(factors: Any, B: np.ndarray) -> np.ndarray:
-    return np.full_like(B, np.nan) if factors is None else factors.solve(B.T).T
+    return np.full_like(B, np.nan) if factors is None else factors.value.solve(B.T).T
 
 
 class _Factors:
@@ -203,6 +205,6 @@ def positive_pivots(rows: Any, columns: Any, values: Any, *, n: int) -> np.ndarr
     analysis, values = analyse(np.asarray(rows), np.asarray(columns), n), np.asarray(values, float)
     sound = analysis.affordable and np.isfinite(values[: len(analysis.rows)]).all()
     factors = analysis.diagonal_pivots(values) if sound else None
-    if factors is None or (factors.perm_r != factors.perm_c).any():
+    if factors is None or (factors.value.perm_r != factors.value.perm_c).any():
         return np.array(-1, np.int32)
-    return np.array(np.sum(factors.U.diagonal() > 0), np.int32)
+    return np.array(np.sum(factors.value.U.diagonal() > 0), np.int32)
