@@ -10,6 +10,11 @@ from jax import Array, lax
 T = TypeVar("T")
 
 
+def is_debugging() -> bool:
+    """Whether `jax.disable_jit` is in force, so that loops are to run in Python."""
+    return bool(jax.config.jax_disable_jit)  # type: ignore[attr-defined]
+
+
 def hoist(fn: Callable[..., Any], *example: Any) -> tuple[Callable[..., Any], list[Array]]:
     """Trace `fn` once, and split it into `pure(captured, *args)` and the values it captured.
 

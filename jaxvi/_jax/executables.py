@@ -144,6 +144,19 @@ def _environment() -> bytes:
     return digest.digest()
 
 
+def user_folder() -> Path | None:
+    """This user's cache. None if it cannot be written, or if others could put code there."""
+    homes = map(os.environ.get, ("JAX_COMPILATION_CACHE_DIR", "XDG_CACHE_HOME", "LOCALAPPDATA"))
+    with contextlib.suppress(OSError, RuntimeError):  # no home, or a read-only one
+        folder = Path(next(filter(None, homes), None) or Path.home() / ".cache", "jaxvi")
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        about = folder.stat()
+        private = os.name != "posix" or (about.st_uid == os.getuid() and not about.st_mode & 0o022)
+        if private and os.access(folder, os.W_OK):
+            return folder
+    return None
+
+
 def _read(path: Path) -> Any:
     """None if the file is absent or damaged, which zlib's checksum tells."""
     try:

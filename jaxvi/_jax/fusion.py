@@ -8,6 +8,7 @@ included. Operations on large arrays, and any that are not known to be safe ther
 import collections
 import functools
 import itertools
+import os
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -15,7 +16,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxvi._jax import scalar, substitutes
+from jaxvi._jax import parameters, probe, scalar, substitutes
+from jaxvi._jax.control import is_debugging
 from jaxvi._jax.jaxprs import runner, unnamed
 from jaxvi._jax.pytree import PyTree
 
@@ -43,11 +45,9 @@ _BODIES = {
 }
 _DTYPES = set(map(np.dtype, ("bool", "int32", "uint32", "int64", "uint64", "float32", "float64")))
 # A larger result is worth several threads.
-_MOST_ENTRIES = 1 << 15
+MOST_ENTRIES = 1 << 15
 # Fewer operations than this are not worth a kernel.
 _FEWEST = 8
-# A kernel that a later XLA cannot emit is an error, where a missing one only costs time.
-_TESTED = jax.__version_info__ < (0, 13)
 
 
 class Rewritten(NamedTuple):
@@ -64,9 +64,18 @@ class Rewritten(NamedTuple):
 
 
 def is_on() -> bool:
-    """Like XLA's own optimisations, it yields to JAX's settings for compiling less, or nothing."""
-    settings = "jax_disable_most_optimizations", "jax_disable_jit"
-    return _TESTED and not any(map(jax.config.values.get, settings))
+    """Whether programs are rewritten. $JAXVI_FUSION decides, if it is set.
+
+    Otherwise it yields to JAX's setting for compiling less, as XLA's own optimisations do.
+    """
+    switch = os.environ.get("JAXVI_FUSION", "")
+    if switch not in ("", "0", "1"):
+        raise ValueError(f"JAXVI_FUSION is {switch!r}. Set it to 0 or 1, or leave it unset.")
+    if is_debugging() or switch == "0":
+        return False
+    return switch == "1" or (
+        not jax.config.read("jax_disable_most_optimizations") and probe.fusion_works()
+    )
 
 
 def rewrite(jaxpr: Any) -> Rewritten:
@@ -118,6 +127,8 @@ class _Rewriter:
         name, params = equation.primitive.name, equation.params
         if name == "choose_by_platform" and not params["calls_back"]:
             return self._equation(_call(params["cpu"], equation))
+        if not parameters.are_known(equation):
+            return Rewritten(equation, None, False)
         if name == "custom_linear_solve":
             return self._equation(_call(functools.partial(_linear_solve, **params), equation))
         if name in _BODIES:
@@ -138,7 +149,7 @@ class _Rewriter:
             fits = kinds[0].size < substitutes.LIBRARY_SIZE
         else:
             written = kinds[1] if name == "dynamic_update_slice" else kinds[-1]
-            fits = name in _PLAIN and written.size <= _MOST_ENTRIES
+            fits = name in _PLAIN and written.size <= MOST_ENTRIES
         return Rewritten(equation, 1 if fits else None, fits)
 
     def _nested(self, equation: Any, names: list[str]) -> Rewritten:
@@ -161,7 +172,7 @@ class _Rewriter:
         )
 
 
-def _linear_solve(*operands: Any, const_lengths: Any, jaxprs: Any) -> list[Any]:
+def _linear_solve(*operands: Any, const_lengths: Any, jaxprs: Any, **_: Any) -> list[Any]:
     """Its solve alone. The other three jaxprs serve only its derivatives."""
     first, last = sum(const_lengths[:2]), sum(const_lengths[:3])
     return core.jaxpr_as_fun(jaxprs.solve)(*operands[first:last], *operands[sum(const_lengths) :])
@@ -176,7 +187,7 @@ def _is_matrix_times_vector(equation: Any) -> bool:
     """Unlike other products, XLA compiles this one itself. A single row makes it a reduction."""
     (summed, _), (paired, _) = equation.params["dimension_numbers"]
     kinds = [v.aval for v in (*equation.invars, *equation.outvars)]
-    alike = all(k.dtype == kinds[0].dtype and k.size <= _MOST_ENTRIES for k in kinds)
+    alike = all(k.dtype == kinds[0].dtype and k.size <= MOST_ENTRIES for k in kinds)
     return (
         alike
         and kinds[0].dtype.kind == "f"

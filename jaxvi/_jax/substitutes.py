@@ -1,7 +1,8 @@
 """The operations that XLA gives to libraries, written so that a `scalar.kernel` can hold them.
 
 Each function takes a primitive's operands and parameters, and gives its results. They suit small
-arrays, on which a library spends longer on the call than on the arithmetic.
+arrays, on which a library spends longer on the call than on the arithmetic. Only an operation whose
+`parameters.are_known` may be replaced.
 """
 
 import functools
@@ -89,7 +90,7 @@ def _scatter(
     return flat[:-1].reshape(operand.shape)
 
 
-def _lu(A: Array) -> tuple[Array, Array, Array]:
+def _lu(A: Array, **_: Any) -> tuple[Array, Array, Array]:
     rows, columns = (lax.iota(np.int32, n) for n in A.shape)
 
     def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -149,7 +150,7 @@ def _triangular_solve(
     return X if left_side else X.T
 
 
-def _cholesky(A: Array) -> Array:
+def _cholesky(A: Array, **_: Any) -> Array:
     rows = lax.iota(np.int32, len(A))
 
     def eliminate(k: Array, table: Array) -> Array:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-from jaxvi._jax.executables import Store, compile_quickly, kept_in
+from jaxvi._jax.executables import Store, compile_quickly, kept_in, user_folder
 from jaxvi.traffic.model.network import Network
 
 _MEBIBYTES = 200  # the most that the folder holds, unless $JAXVI_CACHE_MB says otherwise
@@ -17,7 +17,7 @@ _SMALL = 50_000  # links × zones: a solve of under a second
 @contextlib.contextmanager
 def compiled_code(wanted: bool) -> Iterator[Store]:
     """Keep all compiled code: the solver's in a `Store`, and the rest in JAX's own cache."""
-    most, folder = _size_limit(), _folder() if wanted else None
+    most, folder = _size_limit(), user_folder() if wanted else None
     jax.config.update("jax_enable_compilation_cache", folder is not None)
     if folder:
         jax.config.update("jax_compilation_cache_dir", str(folder))
@@ -43,19 +43,6 @@ def _size_limit() -> int:
     if not text.isdecimal():
         raise ValueError(f"JAXVI_CACHE_MB is {text!r}, expected a whole number such as 200.")
     return int(text) * 2**20
-
-
-def _folder() -> Path | None:
-    """None if it cannot be written, or if others could put code there for this user to run."""
-    homes = map(os.environ.get, ("JAX_COMPILATION_CACHE_DIR", "XDG_CACHE_HOME", "LOCALAPPDATA"))
-    with contextlib.suppress(OSError, RuntimeError):  # no home, or a read-only one
-        folder = Path(next(filter(None, homes), None) or Path.home() / ".cache", "jaxvi")
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        about = folder.stat()
-        private = os.name != "posix" or (about.st_uid == os.getuid() and not about.st_mode & 0o022)
-        if private and os.access(folder, os.W_OK):
-            return folder
-    return None
 
 
 def trim(folder: Path, most: int) -> None:

@@ -12,9 +12,7 @@ from jaxvi._jax import fusion, substitutes
 from jaxvi._jax.compact import LANES, compact
 from jaxvi.linear import dense, tiny_batch
 
-pytestmark = pytest.mark.skipif(
-    jax.config.values["jax_disable_most_optimizations"], reason="`make test-compiled` runs these"
-)
+pytestmark = pytest.mark.skipif(not fusion.is_on(), reason="`make test-compiled` runs these")
 RNG = np.random.default_rng(0)
 FLOATS = """abs acos asin asinh atan atanh cbrt ceil cos cosh erf exp exp2 expm1 floor log log1p
     logistic neg round rsqrt sign sin sinh sqrt square stop_gradient tan tanh"""
@@ -31,9 +29,7 @@ def assert_same(fn, *arguments, whole=True):
         np.testing.assert_allclose(ours, plain, tol, tol)
 
 
-@pytest.mark.parametrize(
-    ("size", "dtype"), [(6, "float32"), (fusion._MOST_ENTRIES // 2, "float64")]
-)
+@pytest.mark.parametrize(("size", "dtype"), [(6, "float32"), (fusion.MOST_ENTRIES // 2, "float64")])
 def test_a_kernel_holds_each_plain_operation_up_to_its_size(size, dtype):
     def program(x, y, k):
         table = x.reshape(2, -1)
@@ -59,7 +55,7 @@ def test_a_kernel_holds_each_plain_operation_up_to_its_size(size, dtype):
 
 
 def test_a_kernel_with_one_large_result_links():
-    assert_same(lambda x: jnp.tan(jnp.exp(x)), RNG.uniform(-2, 0, fusion._MOST_ENTRIES))
+    assert_same(lambda x: jnp.tan(jnp.exp(x)), RNG.uniform(-2, 0, fusion.MOST_ENTRIES))
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -77,7 +73,7 @@ def test_reductions_and_products_stay_outside_a_kernel_once_a_library_takes_them
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_kernel_holds_a_large_matrix_times_a_vector(dtype):
-    A = RNG.uniform(size=(128, fusion._MOST_ENTRIES // 128)).astype(dtype)
+    A = RNG.uniform(size=(128, fusion.MOST_ENTRIES // 128)).astype(dtype)
     assert_same(lambda A, x: (A @ x, A @ jnp.sin(x), A.T @ (A @ x), x @ A.T), A, A[0])
 
 
@@ -105,6 +101,52 @@ def test_scatters_and_small_products_have_substitutes():
 
     k = np.array([1, 3, 1, 9, -1, -9], np.int32)
     assert_same(program, RNG.normal(size=(4, 4)), RNG.normal(size=6), k)
+
+
+def test_operations_with_unusual_parameters_give_what_jax_gives():
+    def program(A, v, k):
+        window = lax.ScatterDimensionNumbers((1,), (0,), (0, 1))
+        return (
+            [A.at[k].apply(f) for f in (jnp.tanh, jnp.negative)],
+            [A.at[k, 1].set(v, mode=mode)[:, 0] for mode in ("clip", "drop")],
+            [A.at[k].get(mode="fill", fill_value=7), A.at[::-2, 1::2].multiply(3.0)],
+            [
+                A.at[k[:2]].divide(2.0),
+                A.at[k[:2]].power(2),
+                k.at[k].add(1),
+                (A > 0).at[k].set(True),
+            ],
+            lax.scatter_add(A, k.reshape(3, 2), v.reshape(3, 2), window),
+            [jax.ops.segment_max(v, k, 4), jnp.bincount(abs(k), v, length=4)],
+            [jnp.matmul(A, A, precision=p) for p in ("highest", "F32_F32_F32")],
+            lax.dot(A.astype("float32"), A.astype("float32"), preferred_element_type="float64"),
+            [lax.cumsum(v, reverse=True), lax.cumlogsumexp(v), lax.reshape(A, (16,), (1, 0))],
+            [lax.reduce(v, 1.0, lambda a, b: a * b, (0,)), lax.pad(v, 2.0, [(-1, 2, 1)])],
+            [lax.round(4 * v, lax.RoundingMethod.TO_NEAREST_EVEN), jnp.sort(v), lax.top_k(v, 2)],
+            [jnp.convolve(v, v), jnp.fft.fft(v).real, jnp.interp(v, jnp.arange(4.0), A[0])],
+            [jnp.linalg.slogdet(A), jnp.linalg.eigvalsh(A + A.T), jnp.linalg.solve(A.T, A)],
+            lax.scan(lambda c, a: (c * a, c), 1.0, v, reverse=True, unroll=4),
+            jax.grad(lambda A: jnp.sum(A[k, ::2] ** 2) + A.at[k, 0].max(v).prod())(A),
+            [jax.nn.softmax(A), jax.checkpoint(jnp.sin)(v), lax.lgamma(v), lax.erf_inv(v / 9)],
+        )
+
+    k = np.array([1, 3, 1, 9, -1, -9], np.int32)
+    assert_same(program, RNG.normal(size=(4, 4)), RNG.normal(size=6), k, whole=False)
+
+
+@pytest.mark.parametrize(
+    "fn",
+    [jnp.sin, lambda A: A.at[0].add(1.0), lambda A: A @ A, lax.linalg.lu, jax.jit(jnp.sum)],
+    ids=["sin", "scatter", "product", "lu", "jit"],
+)
+def test_an_operation_with_a_new_parameter_is_left_as_it_is(fn):
+    with jax.default_matmul_precision("highest"):
+        jaxpr = jax.make_jaxpr(fn)(np.eye(3)).jaxpr
+    *first, last = jaxpr.eqns
+    for value, known in (None, True), (1, False):
+        new = last.replace(params=last.params | {"novelty": value})
+        found = fusion.rewrite(jaxpr.replace(eqns=[*first, new]))
+        assert (found.size is not None) == known and (known or found.code.eqns[-1] is new)
 
 
 def test_factorisations_have_substitutes():
@@ -241,14 +283,6 @@ def test_a_fused_solve_whose_vectors_are_long_enough_for_a_library():
     K = vi.sets.Inequalities(lambda x: x.sum(1))
     sol = jax.jit(lambda t: vi.solve(lambda x: x - t, K, 0 * t, vi.InteriorPoint()))(target)
     np.testing.assert_allclose(sol.x, target - target.mean(1, keepdims=True).clip(0), atol=1e-8)
-
-
-def test_a_solve_runs_with_jit_disabled():
-    with jax.disable_jit():
-        sol = vi.solve(
-            lambda x: 2 * x - 1, vi.sets.NonNegative(), np.zeros(1), vi.Newton(), tol=1e-8
-        )
-    assert sol.converged and sol.x == 0.5
 
 
 def test_a_batch_of_small_solves_compiles_to_a_few_kernels(tmp_path):

@@ -13,6 +13,7 @@ import pytest
 import jaxvi as vi
 from jaxvi import sets
 from jaxvi._jax.batching import Pace, pooled_while
+from jaxvi._jax.compact import LANES
 from jaxvi.linear import dense
 
 RNG = np.random.default_rng(0)
@@ -94,10 +95,12 @@ def test_members_that_are_finished_at_the_start_take_no_lane():
 
 
 def test_tiny_batched_systems_fall_back_when_they_need_pivoting():
-    A, b = RNG.normal(size=(40, 4, 4)), RNG.normal(size=(40, 4))
+    A, b = RNG.normal(size=(LANES, 4, 4)), RNG.normal(size=(LANES, 4))
     A[::3, 0, 0], A[1::7, 0, 0] = 0, 1e-13
-    x = jax.vmap(dense.solve)(A, b)
-    np.testing.assert_allclose(x, np.linalg.solve(A, b[..., None])[..., 0], atol=1e-10)
+    exact = np.linalg.solve(A, b[..., None])[..., 0]
+    lowered = jax.jit(jax.vmap(dense.solve)).lower(A, b)
+    assert f"tensor<4x4x{LANES}xf64>" in lowered.as_text(), "the systems are solved one by one"
+    np.testing.assert_allclose(lowered.compile()(A, b), exact, atol=1e-10)
 
 
 @pytest.mark.parametrize(("size", "chunk"), [(0, None), (1, None), (101, None), (101, 16)])

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxvi._jax import parameters
 from jaxvi._jax.sparsity import moves, products
 from jaxvi._jax.sparsity.values import (
     Algebra,
@@ -157,6 +158,8 @@ def _gather(algebra: Algebra, equation: Any, values: list[Any]) -> Any:
 
 def _scatter(algebra: Algebra, equation: Any, values: list[Any]) -> Any:
     name, shape = equation.primitive.name, equation.outvars[0].aval.shape
+    if not parameters.are_known(equation):
+        return None
     if name == "dynamic_update_slice":
         x, updates, *indices = values
     else:
