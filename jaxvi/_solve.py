@@ -120,7 +120,7 @@ def prepare(F: Callable[..., PyTree], K: Any, x0: PyTree, args: PyTree) -> tuple
     if reported and jax.tree.leaves(reported) and any(counts):
         warm = K._read(*snapshot(reported), counts)
     restarts = F.restarts if isinstance(F, Restarted) else None
-    return Task(mapping, data, K, layout, restarts=restarts, multipliers=warm), x0
+    return Task(mapping.transparent(), data, K, layout, restarts=restarts, multipliers=warm), x0
 
 
 @on_any_mesh

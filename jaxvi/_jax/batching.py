@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxvi._jax import fusion, platform
 from jaxvi._jax import lanes as lanes_last
+from jaxvi._jax.control import is_debugging
 from jaxvi._jax.jaxprs import hoist_products, runner
 from jaxvi._jax.pytree import PyTree, strong
 
@@ -44,6 +45,8 @@ def pooled_while(running: Callable[[T], Array], step: Callable[[T], T], start: T
     """`lax.while_loop`, without derivatives, for a `step` that leaves a finished carry as it is."""
     # Weak types would make the carry's type depend on how far the loop has run.
     start = strong(start)
+    if is_debugging():
+        return lax.while_loop(running, step, start)
     closed = jax.make_jaxpr(step)(start)
     leaves, structure = jax.tree.flatten(start)
     jaxpr, products = hoist_products(closed.jaxpr, [*closed.consts, *[None] * len(leaves)])

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxvi._jax import program, rules, sharding
+from jaxvi._jax import parameters, program, rules, sharding, transparent
 from jaxvi._jax.program import Atom, Bind, Body, Control, Keyed, Operation
 from jaxvi._jax.pytree import is_traced
+from jaxvi._jax.transparent import JAX, JAXVI
 
 Numbers = list[Any]
 
-_JAXVI = os.path.dirname(os.path.dirname(__file__)) + os.sep
-_LIBRARIES = _JAXVI, os.path.dirname(os.path.dirname(jax.__file__)) + os.sep
+_LIBRARIES = JAXVI, os.path.dirname(os.path.dirname(jax.__file__)) + os.sep
 # Where an integer is a number of the model. Elsewhere it is part of an index.
 _NUMERIC = {"jit", "convert_element_type", "pvary", "eq", "ne", "lt", "le", "gt", "ge"}
 # How many derivative rules, each calling a new function with a rule of its own, are followed.
@@ -81,13 +81,16 @@ def _operation(equation: Any, scope: Scope) -> tuple[Operation, Numbers]:
         return program.IDENTITY, []
     kinds = [v.aval for v in (*equation.invars, *equation.outvars)]
     on_mesh = any(map(sharding.is_on_mesh, kinds))
-    if name == "jit" and (on_mesh or not _is_from(params["jaxpr"], _LIBRARIES)):
+    if name == "stop_gradient":
+        users = transparent.is_users(equation)
+        return transparent.Stop(transparent.by_user if users else transparent.by_library), []
+    if name == "jit" and (on_mesh or not _stays_whole(params["jaxpr"])):
         return _inlined(params["jaxpr"], scope)
     if name in ("closed_call", "eval_jaxpr"):
         return read(params["call_jaxpr"], scope)
     if name in ("custom_jvp_call", "custom_vjp_call") and (custom := _custom(equation, scope)):
         return custom
-    if control := _control(name, params):
+    if (control := _control(name, params)) and parameters.are_known(equation):
         build, settings, jaxprs = control
         bodies, numbers = _read_all(jaxprs, scope)
         return Control(build, settings, bodies), numbers
@@ -119,6 +122,13 @@ def _read_all(jaxprs: Any, scope: Scope) -> tuple[tuple[Body, ...], Numbers]:
 def _is_from(closed: Any, folders: str | tuple[str, ...]) -> bool:
     """Whether the function was defined there. A library's constants are part of its formulas."""
     return (closed.jaxpr.debug_info.func_src_info or "").partition(" at ")[2].startswith(folders)
+
+
+def _stays_whole(closed: Any) -> bool:
+    """Whether this jitted function is a library's, with no derivative to put right inside it."""
+    if _is_from(closed, (JAX, JAXVI)):
+        return True
+    return _is_from(closed, _LIBRARIES) and not transparent.is_needed(closed.jaxpr)
 
 
 def _inlined(closed: Any, scope: Scope) -> tuple[Operation, Numbers]:
@@ -200,7 +210,7 @@ def _key(value: Any) -> Any:
 
 
 def _jaxpr_key(closed: Any) -> Hashable:
-    if hasattr(closed, "jaxpr") and _is_from(closed, _JAXVI):
+    if hasattr(closed, "jaxpr") and _is_from(closed, JAXVI):
         return object()  # a kernel is large, and JAX's cache gives the same trace of it each time
     jaxpr = getattr(closed, "jaxpr", closed)
     inputs = [*jaxpr.constvars, *jaxpr.invars]

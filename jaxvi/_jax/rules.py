@@ -5,13 +5,15 @@ trace after the values that the rule reads have changed. So the rules are traced
 at every call, and their numbers become arguments too.
 """
 
+import functools
 import itertools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.flatten_util import ravel_pytree
 
 from jaxvi._jax.program import Body, Closure, Enclosing, Function, Values, closed
 
@@ -49,7 +51,7 @@ def _is_float(kind: Any) -> bool:
     return jnp.issubdtype(kind.dtype, jnp.inexact)
 
 
-def _varied(fn: Function, inputs: Values, pattern: Pattern) -> tuple[Function, list[Any]]:
+def varied(fn: Function, inputs: Values, pattern: Pattern) -> tuple[Function, list[Any]]:
     """`fn` as a function of some of its inputs, and those."""
 
     def partial(*some: Array) -> list[Array]:
@@ -63,10 +65,21 @@ def _forward(fn: Function, kinds: Values, pattern: Pattern) -> list[Any]:
     """From the inputs and tangents to the outputs and the tangents of the floats among them."""
 
     def rule(inputs: Values, tangents: Values) -> list[Array]:
-        out, change = jax.jvp(*_varied(fn, inputs, pattern), tangents)
+        out, change = jax.jvp(*varied(fn, inputs, pattern), tangents)
         return [*out, *filter(_is_float, change)]
 
     return [jax.make_jaxpr(rule)(kinds, [kinds[i] for i in pattern])]
+
+
+def _vjp(fn: Function, inputs: Values, pattern: Pattern) -> tuple[list[Array], Any, list[Array]]:
+    """The floats among the results, their backward pass to some inputs, and all the results."""
+    partial, some = varied(fn, inputs, pattern)
+
+    def floats(*some: Array) -> tuple[list[Array], list[Array]]:
+        out = partial(*some)
+        return list(filter(_is_float, out)), out
+
+    return jax.vjp(floats, *some, has_aux=True)
 
 
 def _backward(fn: Function, kinds: Values, pattern: Pattern) -> list[Any]:
@@ -74,13 +87,7 @@ def _backward(fn: Function, kinds: Values, pattern: Pattern) -> list[Any]:
     structures = []
 
     def forward(inputs: Values) -> list[Array]:
-        partial, some = _varied(fn, inputs, pattern)
-
-        def floats(*some: Array) -> tuple[list[Array], list[Array]]:
-            out = partial(*some)
-            return list(filter(_is_float, out)), out
-
-        _, pull, out = jax.vjp(floats, *some, has_aux=True)
+        _, pull, out = _vjp(fn, inputs, pattern)
         residuals, structure = jax.tree.flatten(pull)
         structures.append((len(out), structure))
         return [*out, *residuals]
@@ -94,13 +101,17 @@ def _backward(fn: Function, kinds: Values, pattern: Pattern) -> list[Any]:
 
 
 class Custom(NamedTuple):
-    """A function and its rules, in `bodies`. Its first `consts` inputs are what it closed over."""
+    """A function and its rules, in `bodies`. Its first `consts` inputs are what it closed over.
+
+    With `both_modes`, a `reverse` rule serves forward mode too.
+    """
 
     reverse: bool
     consts: int
     results: int
     patterns: tuple[Pattern, ...]
     bodies: tuple[Body, ...]
+    both_modes: bool = False
 
     @property
     def size(self) -> int:
@@ -109,7 +120,8 @@ class Custom(NamedTuple):
     def __call__(self, numbers: Values, enclosing: Enclosing, *inputs: Any) -> list[Array]:
         # A rule sees only arguments, so the numbers must travel as such.
         chain = (*enclosing, Closure(numbers, self))
-        return (self._with_vjp if self.reverse else self._with_jvp)()(chain, *inputs)
+        call = self._with_vjp() if self.reverse else self._with_jvp()
+        return (_in_both_modes(call) if self.both_modes else call)(chain, *inputs)
 
     def _functions(self, chain: Enclosing) -> list[Function]:
         return list(closed(self.bodies, chain[-1].numbers, chain))
@@ -136,10 +148,9 @@ class Custom(NamedTuple):
             out, change = out[: self.results], out[self.results :]
             # The user's rule says nothing of the values that the function closes over.
             if closure := tuple(i for i in moving if i < self.consts and _is_float(inputs[i])):
-                more = jax.jvp(*_varied(value, inputs, closure), [tangents[i] for i in closure])[1]
+                more = jax.jvp(*varied(value, inputs, closure), [tangents[i] for i in closure])[1]
                 change = list(map(jnp.add, change, filter(_is_float, more)))
-            out, stream = list(map(jnp.asarray, out)), iter(change)
-            return out, [next(stream) if _is_float(a) else zero_from_primal(a, True) for a in out]
+            return _with_tangents(out, change)
 
         call = jax.custom_jvp(self._value)
         call.defjvp(rule, symbolic_zeros=True)
@@ -172,6 +183,61 @@ class Custom(NamedTuple):
         call = jax.custom_vjp(self._value)
         call.defvjp(forward, backward, symbolic_zeros=True)
         return call
+
+
+class BothModes(NamedTuple):
+    """A `custom_vjp` call whose rules could not be read, with a forward rule."""
+
+    call: Any
+    size: int = 0
+
+    def __call__(self, numbers: Values, enclosing: Enclosing, *inputs: Any) -> list[Array]:
+        return _in_both_modes(functools.partial(self.call, ()))((), *inputs)
+
+
+def _with_tangents(out: Values, change: Values) -> tuple[list[Array], list[Any]]:
+    """What a forward rule returns, given the tangents of the floats among the results."""
+    out, stream = list(map(jnp.asarray, out)), iter(change)
+    return out, [next(stream) if _is_float(a) else zero_from_primal(a, True) for a in out]
+
+
+def _in_both_modes(fn: Function) -> Function:
+    """`fn(chain, *inputs)`, with the transpose of its reverse derivative as a forward rule."""
+
+    def rule(primals: Values, tangents: Values) -> tuple[list[Array], list[Any]]:
+        (chain, *inputs), tangents = primals, tangents[1:]
+        moving = tuple(
+            i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and _is_float(t)
+        )
+        floats, pull, out = _vjp(functools.partial(fn, chain), inputs, moving)
+        return _with_tangents(out, _transposed(pull, floats, tuple(tangents[i] for i in moving)))
+
+    call = jax.custom_jvp(lambda *operands: fn(*operands))
+    call.defjvp(rule, symbolic_zeros=True)
+    return call
+
+
+def _transposed(pull: Any, like: list[Array], tangents: tuple[Array, ...]) -> list[Array]:
+    """The transpose of a backward pass, whose cotangents are `like` these, applied to tangents."""
+
+    def by_autodiff(tangents: tuple[Array, ...]) -> list[Array]:
+        # A rule that clips its cotangents is linear near zero, but may have no slope at zero.
+        small = [jnp.full_like(a, jnp.finfo(a.dtype).tiny ** 0.25) for a in like]
+        return jax.vjp(pull, small)[1](tangents)[0]
+
+    try:
+        jax.eval_shape(by_autodiff, tangents)
+    except (TypeError, ValueError, NotImplementedError):
+        # A backward pass with a while loop or a callback can only be run: once for each result.
+        flat, unravel = ravel_pytree(like)
+
+        def row(index: Array) -> Array:
+            return ravel_pytree(pull(unravel(jnp.zeros_like(flat).at[index].set(1))))[0]
+
+        rows = lax.map(row, jnp.arange(flat.size))
+        change = jnp.matmul(rows, ravel_pytree(tangents)[0], precision="highest")
+        return unravel(change.astype(flat.dtype))
+    return by_autodiff(tangents)
 
 
 class Recursion(NamedTuple):

@@ -5,6 +5,8 @@ reuse that compilation, and the numbers can be batched and differentiated like a
 """
 
 import contextlib
+import copy
+import functools
 import itertools
 import traceback
 import weakref
@@ -15,21 +17,58 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 from jax.interpreters import mlir
 
+from jaxvi._jax import transparent
+from jaxvi._jax.control import is_debugging
 from jaxvi._jax.program import Body
-from jaxvi._jax.pytree import PyTree, pytree, static
+from jaxvi._jax.pytree import PyTree, is_traced, pytree, static
 from jaxvi._jax.reading import Scope, read
+from jaxvi._jax.rules import varied
 from jaxvi._jax.sharding import on_any_mesh, per_device
 
 
 class Program:
-    """A function's steps, and the shapes that it takes and gives. Equal ones are one instance."""
+    """A function's steps, and the shapes that it takes and gives. Equal ones are one instance.
+
+    Attributes:
+        original: the Python function, which is kept only under `jax.disable_jit`.
+        hides_slope: whether `Traced.transparent` had to leave a `stop_gradient` in it.
+    """
+
+    original: Callable[..., Any] | None = None
+    hides_slope = False
 
     def __init__(self, body: Body, kinds: tuple[Any, ...], shape: PyTree) -> None:
         self.body, self.shape = body, shape
         self.constants, self.inputs = kinds[: body.size], kinds[body.size :]
+
+    @functools.cached_property
+    def transparent(self) -> "tuple[Program, Program] | None":
+        """The two forms that `Traced.transparent` gives, or None if they are this one."""
+        stops = transparent.never, transparent.once
+        bodies = [transparent.rewritten(self.body, stop) for stop in stops]
+        if bodies[0] == self.body:
+            return None
+        hides = bodies[0] != bodies[1] and not self._has_slope(bodies[0])
+        if hides:
+            bodies = [transparent.rewritten(self.body, transparent.by_user)] * 2
+        forms = copy.copy(self), copy.copy(self)
+        for form, body in zip(forms, bodies, strict=True):
+            form.body, form.hides_slope = body, hides
+        return forms
+
+    def _has_slope(self, body: Body) -> bool:
+        def slope(numbers: list[Array], inputs: list[Array]) -> None:
+            jax.linearize(functools.partial(body, numbers, ()), *inputs)
+
+        try:
+            jax.eval_shape(slope, list(self.constants), list(self.inputs))
+        except (TypeError, ValueError, NotImplementedError):
+            return False
+        return True
 
 
 @pytree
@@ -41,13 +80,54 @@ class Traced:
 
     @on_any_mesh
     def __call__(self, *args: PyTree) -> PyTree:
+        if self.program.original is None:
+            return self._run(*args)
+        return _call_original(self, *args)
+
+    def _run(self, *args: PyTree) -> PyTree:
         out = self.program.body(self.captured, (), *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(self.shape), map(jnp.asarray, out))
+
+    def transparent(self, after_gradient: bool = False) -> "Traced":
+        """The same values, with their true derivatives in both modes.
+
+        The user's `stop_gradient`s are removed, and each `custom_vjp` gets a forward rule. If what
+        was stopped has no derivative, as a callback has none, the stops stay: see `hides_slope`.
+
+        Args:
+            after_gradient: whether the stops still hold for the first derivative. That suits a
+                cost or a constraint, whose gradient, as the user wrote it, is part of the problem.
+                Derivatives of both results of `jax.vjp` are then the true ones.
+        """
+        forms = self.program.transparent
+        return self if forms is None else Traced(self.captured, forms[after_gradient])
+
+    @property
+    def hides_slope(self) -> bool:
+        """Whether the derivatives of this `transparent` function are not those of its values."""
+        return self.program.hides_slope
 
     @property
     def shape(self) -> PyTree:
         """The shapes and dtypes of the result."""
         return self.program.shape
+
+
+@jax.custom_jvp
+def _call_original(fn: Traced, *args: PyTree) -> PyTree:
+    """For a debugger's sake, the user's own code gives the value wherever the numbers are known."""
+    if is_traced((fn, args)) or is_staging():
+        return fn._run(*args)
+    out = fn.program.original(*jax.tree.map(jnp.asarray, args))  # type: ignore[misc]
+    return jax.tree.map(jnp.asarray, out)
+
+
+@functools.partial(_call_original.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[PyTree, PyTree]:
+    (leaves, structure), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+    moving = tuple(i for i, t in enumerate(changes) if not isinstance(t, SymbolicZero))
+    run, some = varied(lambda *a: Traced._run(*jax.tree.unflatten(structure, a)), leaves, moving)
+    return _call_original(*primals), jax.jvp(run, some, [changes[i] for i in moving])[1]
 
 
 _programs: weakref.WeakValueDictionary[Any, Program] = weakref.WeakValueDictionary()
@@ -131,11 +211,13 @@ def snapshot(tree: PyTree) -> PyTree:
     Compiled code reads such an array in place, and may do so after the call has returned. By then
     the caller may have refilled it. A `Traced` function has its own copies already.
     """
-    return jax.tree.map(
-        lambda a: a.copy() if isinstance(a, np.ndarray) else a,
-        tree,
-        is_leaf=lambda node: isinstance(node, Traced),
-    )
+
+    def taken(leaf: Any) -> Any:
+        if is_debugging() and isinstance(leaf, np.ndarray | np.generic | int | float):
+            return jnp.array(leaf)  # no `jit` is there to make an array of it
+        return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
+
+    return jax.tree.map(taken, tree, is_leaf=lambda node: isinstance(node, Traced))
 
 
 def trace(fn: Callable[..., Any], *example: PyTree, fixed_powers: bool = False) -> Traced:
@@ -151,7 +233,11 @@ def trace(fn: Callable[..., Any], *example: PyTree, fixed_powers: bool = False) 
     closed, shape = jax.make_jaxpr(lambda *args: fn(*per_device(args)), return_shape=True)(*example)
     body, numbers = read(closed, Scope(fixed_powers or is_staging()))
     kinds, shape = tuple(map(_kind, (*numbers, *closed.in_avals))), jax.tree.map(_kind, shape)
-    program = _programs.setdefault((body, kinds, signature(shape)), Program(body, kinds, shape))
+    program = Program(body, kinds, shape)
+    if is_debugging() and not is_traced(numbers):
+        program.original = fn
+    else:
+        program = _programs.setdefault((body, kinds, signature(shape)), program)
     return Traced(snapshot(numbers), program)
 
 

@@ -46,9 +46,9 @@ class Inequalities(Set):
         if self._layout is not None:
             return self
         with explained("Inequalities g", layout):
-            g = trace(self.g, layout.example)
+            g = trace(self.g, layout.example).transparent(True)
         with explained("Inequalities h", layout):
-            h = None if self.h is None else trace(self.h, layout.example)
+            h = None if self.h is None else trace(self.h, layout.example).transparent(True)
         return replace(self, g=g, h=h, _layout=layout)
 
     def _call(self, fn: Any, x: Array) -> Array:
