@@ -62,7 +62,7 @@ class Program:
 
     def _has_slope(self, body: Body) -> bool:
         def slope(numbers: list[Array], inputs: list[Array]) -> None:
-            jax.linearize(functools.partial(body, numbers, ()), *inputs)
+            jax.linearize(lambda *own: body(numbers, (), *own), *inputs)
 
         try:
             jax.eval_shape(slope, list(self.constants), list(self.inputs))
