@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from jaxvi._jax import powers, scalar
+from jaxvi._jax import parameters, powers, scalar
 from jaxvi._jax.jaxprs import fixed_variables, runner, unnamed
 
 # A value, and whether it has the lanes as an extra last axis.
@@ -24,10 +24,11 @@ Value = tuple[Any, bool]
 _ELEMENTWISE = {"add", "sub", "mul", "div", "rem", "pow", "max", "min", "and", "or", "select_n"}
 _ELEMENTWISE |= {"eq", "ne", "lt", "le", "gt", "ge", "add_any", "atan2", "clamp"}
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+_OPAQUE = {"custom_vjp_call", "remat2"}  # they pass the axis on to whatever they hold
 _FOLDS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
 # Up to this many multiplications a member, a product is faster written out: the first if the
 # members share a factor, and the second if they do not.
-_SMALL_PRODUCT = 256, 4096
+_SMALL_PRODUCT = 400, 4096
 # A library is slow to reduce an axis of up to this length.
 _SHORT_AXIS = 32
 
@@ -78,6 +79,9 @@ def _apply(
     arrays, batched = [a for a, _ in inputs], [b for _, b in inputs]
     if not any(batched):
         return [(out, False) for out in _alone(equation, parent, *arrays)]
+    if not parameters.are_known(equation) or name in _OPAQUE:
+        # Some rules, as those of sparse arrays, take a batch only as the first axis.
+        return [(out, True) for out in _mapped(equation, parent, inputs, 0)]
     if _CALLS.get(name) in params:
         return _call(params[_CALLS[name]], inputs, lanes, in_step)
     if in_step and name == "custom_vmap_call" and _is_loop(params["call"]):
@@ -98,9 +102,15 @@ def _apply(
     elif name in _FOLDS and len(params["axes"]) == 1 and _is_short(arrays[0], *params["axes"]):
         results = [_fold(_FOLDS[name], arrays[0], *params["axes"])]
     else:
-        axes = tuple(-1 if b else None for b in batched)
-        results = jax.vmap(lambda *a: _alone(equation, parent, *a), axes, -1)(*arrays)
+        results = _mapped(equation, parent, inputs, -1)
     return [(out, True) for out in results]
+
+
+def _mapped(equation: Any, parent: Any, inputs: list[Value], axis: int) -> list[Array]:
+    """One equation by JAX's own rule for a batch, which is given the lanes as this axis."""
+    arrays = [jnp.moveaxis(a, -1, axis) if own else a for a, own in inputs]
+    axes = tuple(axis if own else None for _, own in inputs)
+    return jax.vmap(lambda *a: _alone(equation, parent, *a), axes, -1)(*arrays)
 
 
 def _alone(equation: Any, parent: Any, *arrays: Any) -> list[Any]:
@@ -157,13 +167,17 @@ def _is_small(equation: Any, unshared: bool) -> bool:
 def _product(equation: Any, batched: list[bool], lanes: int, *factors: Array) -> Array:
     ((i,), (j,)), _ = equation.params["dimension_numbers"]
 
+    def terms(factor: Array, own: bool, axis: int) -> list[Array]:
+        # Were a shared factor spread first, XLA would store all its copies once it had 16 terms.
+        return [spread((term, own), lanes) for term in jnp.unstack(factor, axis=axis)]
+
+    def outer(left: Array, right: Array) -> Array:
+        rows, columns = left.ndim - 1, right.ndim - 1
+        left = jnp.expand_dims(left, range(rows, rows + columns))
+        return left * jnp.expand_dims(right, range(rows))
+
     def product(*factors: Array) -> Array:
-        left, right = (spread(value, lanes) for value in zip(factors, batched, strict=True))
-        left, right = jnp.moveaxis(left, i, 0), jnp.moveaxis(right, j, 0)
-        left_axes, right_axes = left.ndim - 2, right.ndim - 2
-        left = jnp.expand_dims(left, range(1 + left_axes, 1 + left_axes + right_axes))
-        right = jnp.expand_dims(right, range(1, 1 + left_axes))
-        return functools.reduce(lax.add, map(jnp.multiply, jnp.unstack(left), jnp.unstack(right)))
+        return functools.reduce(lax.add, map(outer, *map(terms, factors, batched, (i, j))))
 
     return scalar.kernel(product)(*factors)
 
