@@ -102,6 +102,7 @@ def whole(fn: Callable[..., Any], *operands: PyTree, or_none: bool = False) -> A
 class _Rewriter:
     def __init__(self) -> None:
         self.program = functools.cache(self._program)
+        self.calls: dict[Any, Any] = {}  # like operations share a substitute, traced once
 
     def _program(self, jaxpr: Any) -> Rewritten:
         live = _live(jaxpr)
@@ -141,7 +142,10 @@ class _Rewriter:
             return Rewritten(equation, 1, max(k.size for k in kinds) < substitutes.LIBRARY_SIZE)
         if substitute := substitutes.find(equation):
             # Its loops would be very slow outside a kernel, so it counts as worth one by itself.
-            call = _call(functools.partial(substitute, **params), equation)
+            key = name, *params.items(), *kinds
+            if key not in self.calls:
+                self.calls[key] = _call(functools.partial(substitute, **params), equation)
+            call = self.calls[key].replace(invars=equation.invars, outvars=equation.outvars)
             return Rewritten(call, _FEWEST, True)
         if name == "lu" and kinds[0].ndim == 2 and kinds[0].size:
             return Rewritten(_call(substitutes.lu_by_lapack, equation), None, False)
