@@ -2,7 +2,7 @@
 
 import functools
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxvi._jax.tracing import Program, Traced
 # The most bytes and members in a chunk. An accelerator needs wide chunks to be busy.
 _CPU_CHUNK = 1 << 27, 1 << 13
 _ACCELERATOR_CHUNK = 1 << 31, 1 << 20
+_BATCHED_LAPACK = r"= \(?\w+\[\d+,\d+,[\d,]+\].*custom_call_target=\"lapack_"
 
 
 def limits() -> tuple[int, int]:
@@ -23,18 +24,28 @@ def limits() -> tuple[int, int]:
     return _CPU_CHUNK if platform.of() == "cpu" else _ACCELERATOR_CHUNK
 
 
-@functools.lru_cache(maxsize=64)
-def affordable(program: Program, width: int, device: Any, x64: bool) -> int:
-    """`width`, or a smaller power of two if XLA's plan for it needs too much memory."""
-    plan = compiled(program, width, device, x64).memory_analysis()
-    inputs = sum(a.size * a.dtype.itemsize for a in program.inputs)
-    need = width * inputs + (plan.temp_size_in_bytes + plan.output_size_in_bytes if plan else 0)
-    fits = width * limits()[0] // max(need, 1)
+class Kernel(NamedTuple):
+    """A compiled function of a chunk.
+
+    Attributes:
+        memory: the bytes that XLA plans for a call, with its operands.
+        may_deadlock: whether it calls LAPACK on a batch, under a JAX that spreads such calls over
+            threads. Each then waits for XLA's thread pool, so enough of them at once wait for ever.
+    """
+
+    call: Any
+    memory: int
+    may_deadlock: bool
+
+
+def affordable(kernel: Kernel, width: int) -> int:
+    """The kernel's `width`, or a smaller power of two if it needs too much memory."""
+    fits = width * limits()[0] // max(kernel.memory, 1)
     return width if 2 * fits >= width or width == 1 else 1 << max(fits.bit_length() - 1, 0)
 
 
 @functools.lru_cache(maxsize=64)
-def compiled(program: Program, width: int, device: Any, x64: bool) -> Any:
+def compiled(program: Program, width: int, device: Any, x64: bool) -> Kernel:
     """`vmap` of the program, compiled ahead so that threads do not race to do it."""
 
     def mapped(captured: list[Array], leaves: list[Array]) -> list[Array]:
@@ -47,17 +58,11 @@ def compiled(program: Program, width: int, device: Any, x64: bool) -> Any:
         )
 
     leaves = [placed(jax.eval_shape(plain, placed(a)), width) for a in program.inputs]
-    return jax.jit(mapped).lower(list(map(placed, program.constants)), leaves).compile()
-
-
-@functools.lru_cache(maxsize=64)
-def may_deadlock(kernel: Any) -> bool:
-    """Whether the kernel calls LAPACK on a batch, under a JAX that spreads such calls over threads.
-
-    Each call then waits for XLA's thread pool, so enough of them at once wait for ever.
-    """
-    batched = r"= \(?\w+\[\d+,\d+,[\d,]+\].*custom_call_target=\"lapack_"
-    return platform.LAPACK_MAY_DEADLOCK and bool(re.search(batched, kernel.as_text() or ""))
+    call = jax.jit(mapped).lower(list(map(placed, program.constants)), leaves).compile()
+    plan, inputs = call.memory_analysis(), sum(a.size * a.dtype.itemsize for a in program.inputs)
+    memory = width * inputs + (plan.temp_size_in_bytes + plan.output_size_in_bytes if plan else 0)
+    deadlocks = platform.LAPACK_MAY_DEADLOCK and re.search(_BATCHED_LAPACK, call.as_text() or "")
+    return Kernel(call, memory, bool(deadlocks))
 
 
 def _is_key(kind: Any) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxvi._jax import platform
 from jaxvi._jax.tracing import Traced
-from jaxvi._sweep.kernels import affordable, compiled, limits, may_deadlock
+from jaxvi._sweep.kernels import affordable, compiled, limits
 from jaxvi.core.progress import progress_bar
 
 
@@ -31,11 +31,11 @@ def run(
     rounds = 8 if heavy or progress else 1
     width = min(chunk, count) if chunk else min(-(-count // (rounds * len(devices))), limits()[1])
     if chunk is None:
-        width = affordable(fn.program, width, devices[0], x64)
+        width = affordable(compiled(fn.program, width, devices[0], x64), width)
     chunks = -(-count // width)
-    devices = devices[: 1 if may_deadlock(compiled(fn.program, width, devices[0], x64)) else chunks]
+    devices = devices[: 1 if compiled(fn.program, width, devices[0], x64).may_deadlock else chunks]
     kernels = {
-        device: (compiled(fn.program, width, device, x64), jax.device_put(fn.captured, device))
+        device: (compiled(fn.program, width, device, x64).call, jax.device_put(fn.captured, device))
         for device in set(devices)
     }
     shapes = jax.tree.leaves(kernels[devices[0]][0].out_info)

@@ -13,6 +13,7 @@ import pytest
 import jaxvi as vi
 from jaxvi import traffic
 from jaxvi._jax import scalar
+from jaxvi._jax.batching import Pace, pooled_while
 from jaxvi._jax.tracing import trace
 from jaxvi._sweep import kernels
 from jaxvi.problems.networks import two_way_grid
@@ -99,11 +100,19 @@ def test_a_batch_runs_in_a_pool_with_the_lanes_last():
     assert not re.search(r"= f64\[\d\d+,7\]", steps)
 
 
+def test_lanes_keep_no_copies_of_a_shared_matrix():
+    M = np.eye(16) + 0.1 * np.tri(16)
+    step = lambda x: x - 0.1 * (M @ x)
+    run = jax.vmap(lambda x: pooled_while(lambda x: x.max() > 1e-3, step, x, Pace.LIGHT))
+    text = jax.jit(run).lower(np.ones((3000, 16))).compile().as_text()
+    assert not re.search(r"= f64\[16,16,\d\d+\]\S* fusion\(", text)
+
+
 def test_sweep_sees_the_calls_that_can_deadlock():
     def kernel(fn):
         program = trace(fn, np.eye(30)).program
         return kernels.compiled(program, 4, jax.devices()[0], True)
 
-    assert kernels.may_deadlock(kernel(jnp.linalg.inv)) == (jax.__version_info__ < (0, 11, 2))
-    assert not kernels.may_deadlock(kernel(jnp.sin))
-    assert kernel(jnp.sin).memory_analysis().output_size_in_bytes >= 4 * 30 * 30 * 8
+    assert kernel(jnp.linalg.inv).may_deadlock == (jax.__version_info__ < (0, 11, 2))
+    assert not kernel(jnp.sin).may_deadlock
+    assert kernel(jnp.sin).memory >= 2 * 4 * 30 * 30 * 8

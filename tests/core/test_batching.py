@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.sparse import BCOO
 
 import jaxvi as vi
 from jaxvi import sets
@@ -54,6 +55,20 @@ def test_newton_in_lanes_with_a_matrix_for_each_member():
     result = jax.vmap(by_newton)(batch)
     assert result.converged.sum() == 299
     assert_like_a_loop(by_newton, batch, result, range(300))
+
+
+@pytest.mark.parametrize("wrap", [lambda fn: fn, jax.checkpoint], ids=["plain", "checkpoint"])
+def test_lanes_with_a_sparse_matrix_for_each_member(wrap):
+    indices = np.array([[0, 0], [0, 1], [1, 1], [2, 0], [2, 2]])
+    values = np.array([2.0, 1, 3, -1, 2]) * RNG.uniform(1, 1.5, (40, 5))
+    dense = np.zeros((40, 3, 3))
+    dense[:, *indices.T] = values
+
+    def root(values):
+        F = wrap(lambda x: BCOO((values, indices), shape=(3, 3)) @ x - 1)
+        return vi.solve(F, sets.Reals(), np.zeros(3), vi.Projection(0.2), tol=1e-10).x
+
+    np.testing.assert_allclose(jax.vmap(root)(values), np.linalg.solve(dense, np.ones(3)), 1e-8)
 
 
 def test_nested_vmaps_share_one_pool():
