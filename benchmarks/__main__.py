@@ -29,6 +29,7 @@ NAMES = [
     "command",
     "markets",
     "games",
+    "leaders",
     "trajectories",
 ]
 

@@ -1,4 +1,4 @@
-"""Choose the parameters of an equilibrium so as to minimise a loss, with any Optax optimiser."""
+"""Choose the parameters of an equilibrium so as to minimise a loss, within limits."""
 
 from jaxvi.design.driver import minimize
 from jaxvi.design.result import Design

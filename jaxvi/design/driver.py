@@ -16,10 +16,11 @@ from jaxvi._jax.layout import Layout, arrays_for_lists, cast
 from jaxvi._jax.pytree import PyTree, is_traced
 from jaxvi._jax.sharding import on_any_mesh
 from jaxvi._jax.tracing import Traced, is_staging, snapshot, trace
-from jaxvi.design import loops
-from jaxvi.design.objective import Objective, results_in
+from jaxvi.design import loops, sqp
+from jaxvi.design.descent import Descent
+from jaxvi.design.objective import Objective, Point, kinds, results_in
 from jaxvi.design.result import Design
-from jaxvi.design.search import Rules, Search
+from jaxvi.design.search import Limits, blank
 from jaxvi.numerics import checks
 
 _TOLERANCE = {np.dtype(np.float32): 1e-3, np.dtype(np.float64): 1e-6}
@@ -32,6 +33,7 @@ def minimize(
     params: PyTree,
     optimizer: optax.GradientTransformation | None = None,
     *,
+    constraints: Callable[[Any, PyTree], PyTree] | None = None,
     start: Any = None,
     lower: PyTree = None,
     upper: PyTree = None,
@@ -41,7 +43,7 @@ def minimize(
     history: bool = False,
     progress: bool | Callable[[int, float], Any] | None = None,
 ) -> Design:
-    """Minimise `loss(equilibrium(params, start), params)` over `params`.
+    """Minimise `loss(equilibrium(params, start), params)` over `params`, within bounds and limits.
 
     Such problems are seldom convex or smooth, so the result is the best point met, and at most a
     local minimum. A step whose solve fails is shortened until it succeeds; the optimiser never
@@ -54,13 +56,18 @@ def minimize(
             or pytree of such results, all of which must converge.
         params: the first parameters: an array or any pytree of arrays. They are clipped to the
             bounds.
-        optimizer: any Optax optimiser. By default `optax.lbfgs()`.
+        optimizer: any Optax optimiser. The default is sequential quadratic programming that also
+            converges to a minimum on a kink; beyond 100 parameters it is `optax.lbfgs()`.
+        constraints: a JAX function of the equilibrium and the parameters. It returns a number, an
+            array or a pytree, whose entries must be at most zero. The start need not meet them.
         start: the start of the first solve. Later ones start from the last accepted result: from
             its `x` for `solve`, its `flows` for a market, and otherwise from the result itself.
         lower, upper: bounds, each a scalar or laid out as `params` is. One number may stand for a
             whole part, and None for no bound.
-        tol: the largest entry of the projected gradient that counts as converged: by default 1e-6
-            in float64, 1e-3 in float32. It is absolute, so scale the loss to about 1.
+        tol: the largest violation, and entry of the Lagrangian's projected gradient, that counts as
+            converged: by default 1e-6 in float64, 1e-3 in float32. It is absolute, so scale the
+            loss and the constraints to about 1. At a kink, gradients from within a relative
+            distance `tol` may cancel.
         max_steps: the step limit, a Python integer.
         warm_start: False gives every solve the same `start`.
         history: whether to keep the parameters after every step.
@@ -77,10 +84,19 @@ def minimize(
     >>> best = minimize(revenue, market, 1.0, start=jnp.ones(2), lower=0)
     >>> print(best.params.round(4), best.equilibrium.x.round(4))
     4.5 [1.5 1.5]
+
+    If they must still make 4 units, each unit more costs 3 in revenue:
+
+    >>> supply = lambda sol, tax: 4 - sol.x.sum()
+    >>> best = minimize(revenue, market, 1.0, start=jnp.ones(2), lower=0, constraints=supply)
+    >>> print(best.params.round(4), best.multipliers.round(4))
+    3.0 3.0
     """
     checks.require_callable("loss", loss)
     checks.require_callable("equilibrium", equilibrium)
-    optimizer = _optimizer(optimizer)
+    if constraints is not None:
+        checks.require_callable("constraints", constraints)
+    _check_optimizer(optimizer)
     params = snapshot(arrays_for_lists(params))
     layout = Layout.of(params, "params")
     if layout.size == 0:
@@ -91,54 +107,71 @@ def minimize(
     checks.require_non_negative("tol", tol)
     if not isinstance(max_steps, numbers.Integral) or not 0 <= max_steps <= _MOST_STEPS:
         raise ValueError(f"max_steps must be an integer from 0 to 10⁷, but it is {max_steps!r}.")
-    limits = cast(tol, layout.dtype), np.array([max_steps], np.int32)
-    rules = Rules(optimizer, layout, *_bounds(lower, upper, layout), *limits)
+    stops = cast(tol, layout.dtype), np.array([max_steps], np.int32)
+    limits = Limits(*_bounds(lower, upper, layout), *stops)
 
-    flat = rules.clip(layout.flatten(params))
-    # A call of its own raises the solver's errors, and lets a network size its store of paths.
-    first = equilibrium(layout.unflatten(flat), start)
-    results_in(first)
-    evaluate, warm = _traced(Objective(loss, equilibrium, layout, start, warm_start), flat, first)
+    objective = Objective(loss, constraints, equilibrium, layout, start, warm_start)
+    flat = _first_point(params, limits, layout)
+    first = eager = objective.stand_in(flat)
+    if first is None:
+        # A call of its own lets a network size its store of paths.
+        first = eager = equilibrium(layout.unflatten(flat), start)
+        results_in(first)
+    evaluate, first = _traced(objective, flat, first)
+    advance = _method(optimizer, limits, layout, evaluate.shape[0])
 
-    def noted(search: Search) -> tuple[Search, loops.Row]:
-        now = search.now
-        residuals = rules.residual(now), rules.residual(search.best)
-        return search, loops.Row(now.loss, *residuals, now.params if history else None)
-
-    with jax.numpy_dtype_promotion("standard"):  # Optax mixes its counters with floats
-        begin = trace(on_any_mesh(lambda point: noted(rules.begin(point))), evaluate.shape)
-        advance = trace(on_any_mesh(lambda search: noted(rules.advance(search))), begin.shape[0])
-    given = loops.Kernels(evaluate, begin, advance), flat, warm
+    given = loops.Kernels(evaluate, advance), flat, first
     if is_staging() or is_traced(given):
-        search, rows = loops.in_one_loop(*given, int(max_steps))
-        result = search.best.equilibrium
+        run = loops.in_one_loop(*given, int(max_steps), bool(history))
+        result = run.best
     else:
-        search, rows = loops.eagerly(*given, int(max_steps), progress)
-        result = _with_statuses(search.best.equilibrium, first)
+        run = loops.eagerly(*given, int(max_steps), history, progress)
+        result = _with_statuses(run.best, eager)
+    search, best, rows = run.search, run.search.best, objective.rows
     return Design(
-        params=layout.unflatten(search.best.params),
+        params=layout.unflatten(best.params),
         equilibrium=result,
-        loss=search.best.loss,
-        residual=rows.best_residual[-1],
+        loss=best.loss,
+        residual=best.residual,
         steps=search.steps,
         evaluations=search.evaluations,
         failures=search.failures,
-        losses=rows.loss,
-        residuals=rows.residual,
-        history=None if rows.params is None else layout.unflatten(rows.params),
+        losses=run.rows.loss,
+        residuals=run.rows.residual,
+        history=layout.unflatten(run.rows.params) if history else None,
         _code=search.status,
+        constraints=None if rows is None else rows.unflatten(best.constraints),
+        multipliers=None if rows is None else rows.unflatten(best.multipliers),
     )
 
 
-def _optimizer(optimizer: Any) -> Any:
-    if optimizer is None:
-        return optax.lbfgs()
-    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+def _first_point(params: PyTree, limits: Limits, layout: Layout) -> Any:
+    """The flat parameters within their bounds. Known numbers stay in NumPy, and compile nothing."""
+    if is_traced((params, limits)):
+        return limits.clip(layout.flatten(params))
+    flat = np.concatenate([np.asarray(a, layout.dtype).ravel() for a in jax.tree.leaves(params)])
+    return np.clip(flat, limits.lower, limits.upper)
+
+
+def _method(optimizer: Any, limits: Limits, layout: Layout, point: Point) -> Traced:
+    """One round of the search, for points of this shape."""
+    method: Any = sqp
+    if optimizer is not None or layout.size > sqp.MOST_PARAMETERS:
+        optimizer = optax.lbfgs() if optimizer is None else optimizer
+        method = Descent(optax.with_extra_args_support(optimizer), layout)
+    with jax.numpy_dtype_promotion("standard"):  # Optax mixes its counters with floats
+        search = jax.eval_shape(lambda point: blank(point, method.begin(point, limits)), point)
+        return trace(
+            on_any_mesh(lambda search, point: method.advance(search, point, limits)), search, point
+        )
+
+
+def _check_optimizer(optimizer: Any) -> None:
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise ValueError(
             f"optimizer is {optimizer!r}, which is not an Optax optimiser. Pass one such as "
             "optax.adam(0.1) or optax.lbfgs()."
         )
-    return optax.with_extra_args_support(optimizer)
 
 
 def _bounds(lower: PyTree, upper: PyTree, layout: Layout) -> tuple[Any, Any]:
@@ -148,34 +181,31 @@ def _bounds(lower: PyTree, upper: PyTree, layout: Layout) -> tuple[Any, Any]:
         )
         checks.require(name, bound, lambda b: np.isfinite(b) | (b == absent), f"finite or {absent}")
         try:
-            return layout.spread(bound, name)
+            spread = layout.spread(bound, name)
         except ValueError:
             found = jax.tree.map(np.shape, arrays_for_lists(bound))
             raise ValueError(
                 f"{name} has shape {found}, but params has {layout}. Give a scalar, or values "
                 "laid out as params, with None where there is no bound."
             ) from None
+        return (jnp if is_traced(spread) else np).broadcast_to(spread, (layout.size,))
 
     lower, upper = flat("lower", lower, -np.inf), flat("upper", upper, np.inf)
     if not is_traced((lower, upper)):
-        room: Any = np.broadcast_to(np.asarray(upper) - np.asarray(lower), layout.size)
+        room: Any = upper - lower
         checks.require("upper − lower", layout.unflatten(room), lambda v: v >= 0, "zero or more")
     return lower, upper
 
 
 def _traced(objective: Objective, params: Array, first: Any) -> tuple[Traced, Any]:
     """`objective.evaluate`, and the first result in the very types that it takes and gives."""
-
-    def kinds(tree: Any) -> Any:
-        return jax.tree.structure(tree), list(map(np.shape, jax.tree.leaves(tree)))
-
     shapes = jax.eval_shape(lambda params: objective.solve(params, first), params)
     if kinds(shapes) != kinds(first):
         # A traced table of demand makes a network take in every pair of zones.
         first = jax.jit(lambda params: objective.solve(params, first))(params)
-    first = jax.tree.map(lambda a, like: jnp.asarray(a, like.dtype), first, shapes)
+    first = jax.tree.map(lambda a, like: cast(a, like.dtype), first, shapes)
     evaluate = trace(objective.evaluate, params, first)
-    if kinds(evaluate.shape.equilibrium) != kinds(first):
+    if kinds(evaluate.shape[1]) != kinds(first):
         raise ValueError("equilibrium must return results of the same shapes from every start.")
     return evaluate, first
 

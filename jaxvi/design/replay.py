@@ -12,7 +12,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi.design.objective import Point
+
+class Merit(NamedTuple):
+    """What the optimiser is to lower, at one point."""
+
+    params: Array
+    value: Array
+    gradient: Array
 
 
 class Table(NamedTuple):
@@ -24,12 +30,12 @@ class Table(NamedTuple):
     filled: Array
 
     @staticmethod
-    def of(point: Point, rows: int) -> "Table":
-        columns = (jnp.broadcast_to(a, (rows, *a.shape)) for a in point[:3])
+    def of(point: Merit, rows: int) -> "Table":
+        columns = (jnp.broadcast_to(a, (rows, *a.shape)) for a in point)
         return Table(*columns, jnp.int32(1))  # type: ignore[call-arg]
 
-    def add(self, point: Point) -> "Table":
-        pairs = zip(self[:3], point[:3], strict=True)
+    def add(self, point: Merit) -> "Table":
+        pairs = zip(self[:3], point, strict=True)
         columns = (column.at[self.filled].set(new, mode="drop") for column, new in pairs)
         return Table(*columns, self.filled + 1)  # type: ignore[call-arg]
 

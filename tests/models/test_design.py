@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jaxvi as vi
-from jaxvi import design, traffic
+from jaxvi import design, games, traffic
 from jaxvi.problems import networks
 
 LBFGS = optax.lbfgs()
@@ -74,14 +74,16 @@ def test_solves_start_from_the_last_one_unless_told_not_to():
     assert run(False).equilibrium[1].x == 1
 
 
+@pytest.mark.parametrize("optimizer", [None, LBFGS], ids=["default", "lbfgs"])
 @pytest.mark.parametrize("seed", range(4))
-def test_bounded_lbfgs_matches_scipy(seed):
+def test_a_bounded_search_matches_scipy(seed, optimizer):
     rng = np.random.default_rng(seed)
     root, centre = rng.normal(size=(2, 8, 8))
     f = lambda x: ((root @ (x - centre[0])) ** 2).sum() + (x**4).sum() / 10
     lower, upper = np.array([-0.5, -np.inf] * 4), np.array([0.5, 0.1, np.inf, 0.3] * 2)
     expected = optimize.minimize(f, np.zeros(8), bounds=optimize.Bounds(lower, upper), tol=1e-13)
-    best = design.minimize(lambda r, _: f(r.x), itself, np.zeros(8), lower=lower, upper=upper)
+    bounds = {"lower": lower, "upper": upper}
+    best = design.minimize(lambda r, _: f(r.x), itself, np.zeros(8), optimizer, **bounds)
     assert best.converged and best.evaluations < 100
     assert_allclose(best.params, expected.x, atol=1e-5)
     assert (np.diff(best.losses) <= 1e-9).all()
@@ -200,6 +202,141 @@ def test_new_numbers_compile_nothing(caplog):
     assert "Compiling" not in caplog.text
 
 
+def test_the_default_search_steps_back_from_failures():
+    run = lambda goal: design.minimize(towards(np.array(goal)), walled, np.array([0.9, 4.0]))
+    inside, beyond = run([0.999, 0.0]), run([3.0, 4.0])
+    assert inside.converged
+    assert_allclose(inside.params, [0.999, 0], atol=1e-6)
+    assert beyond.status == vi.Status.STALLED and beyond.equilibrium.converged and beyond.failures
+    assert_allclose(beyond.params, [1, 4], atol=1e-5)
+
+
+def test_a_plain_start_costs_no_solve_of_its_own():
+    def watched(tax, start):
+        assert isinstance(tax, jax.core.Tracer)
+        return firms(tax, start)
+
+    best = design.minimize(lambda sol, tax: -tax * sol.x.sum(), watched, 1.0, start=[1, 1])
+    assert best.converged and best.params == pytest.approx(4.5)
+
+
+def planted(seed):
+    """A convex problem in 8 variables whose minimum lies on three kinks and two of three limits.
+
+    The second limit has a kink there too. The linear term is chosen to meet the KKT conditions.
+    """
+    rng = np.random.default_rng(seed)
+    best, kinks, normals = rng.normal(size=8), rng.normal(size=(4, 8)), rng.normal(size=(3, 8))
+    multipliers, sides = np.append(rng.uniform(0.5, 2, 2), 0), rng.uniform(-0.8, 0.8, 4)
+    linear = -sides[:3] @ kinks[:3] - multipliers @ normals - multipliers[1] * sides[3] * kinks[3]
+    slack, second = np.array([0, 0, 1.0]), np.array([0, 1.0, 0])
+
+    def loss(result, _):
+        d = result.x - best
+        return linear @ d + d @ d + jnp.abs(kinks[:3] @ d).sum()
+
+    def limits(result, _):
+        d = result.x - best
+        return normals @ d + d @ d / 10 - slack + second * jnp.abs(kinks[3] @ d)
+
+    return loss, limits, best, multipliers
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_planted_minimum_on_kinks_is_found_from_an_infeasible_start(seed):
+    loss, limits, best, multipliers = planted(seed)
+    x0 = np.full(8, 5.0)
+    assert limits(Known(x0, True), x0).max() > 0
+    found = design.minimize(loss, itself, x0, constraints=limits)
+    assert found.converged and found.residual <= 1e-6 and found.constraints.max() <= 1e-6
+    assert_allclose(found.params, best, atol=1e-5)
+    assert_allclose(found.multipliers, multipliers, atol=1e-4)
+    assert_allclose(found.constraints, limits(found.equilibrium, found.params), atol=1e-12)
+    assert found.multipliers[2] == 0
+
+
+def test_a_kink_that_is_no_minimum_is_not_called_one():
+    """From a start on the ridge, every step along an axis goes uphill."""
+    loss = lambda r, _: 100 * jnp.abs(r.x[0] - r.x[1]) + (r.x[0] + r.x[1] - 6) ** 2 / 100
+    best = design.minimize(loss, itself, np.ones(2))
+    assert best.converged
+    assert_allclose(best.params, [3, 3], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "optimizer", [None, LBFGS, optax.adam(0.05)], ids=["default", "lbfgs", "adam"]
+)
+def test_named_constraints_and_their_multipliers(optimizer):
+    def run(radius, floor):
+        def limits(result, params):
+            return {"disc": result.x @ result.x - radius**2, "floors": floor - params}
+
+        options = {"constraints": limits, "max_steps": 3000}
+        return design.minimize(towards(np.array([3.0, 4])), itself, x0, optimizer, **options)
+
+    x0 = np.array([2.0, -1])
+    # The least loss is (5 − r)², whose slope in r² is 1 − 5/r.
+    best = run(1.0, np.array([0, -np.inf]))
+    assert best.converged and "multipliers" in repr(best)
+    assert_allclose([*best.params, best.multipliers["disc"]], [0.6, 0.8, 4], atol=2e-5)
+    assert best.multipliers["floors"].tolist() == [0, 0]
+
+    impossible = run(1.0, np.array([2.0, 0]))
+    assert impossible.status == vi.Status.EMPTY_SET and "constraints" in impossible.message
+    assert impossible.residual > 0.5 and 1 <= impossible.params[0] <= 2
+
+
+def test_a_batch_of_limits_on_a_follower_with_a_kink():
+    """The follower answers y = max(x, 0). The loss is (x − 1)² + 4y, with x + y ≥ floor."""
+    follower = lambda x, start: vi.solve(lambda y: y - x, vi.sets.NonNegative(), start, STEPS)
+
+    def run(floor):
+        loss, limit = lambda s, x: (x - 1) ** 2 + 4 * s.x, lambda s, x: floor - x - s.x
+        return design.minimize(loss, follower, -2.0, start=0.0, constraints=limit, upper=3)
+
+    batch = jax.vmap(run)(jnp.array([-1.0, 4, 7]))
+    assert batch.status.tolist() == [0, 0, vi.Status.EMPTY_SET]
+    assert_allclose(batch.params, [0, 2, 3], atol=2e-6)
+    assert_allclose(batch.equilibrium.x, [0, 2, 3], atol=2e-6)
+    assert_allclose(batch.multipliers[:2], [0, 3], atol=1e-5)
+
+
+def test_many_parameters_take_a_constraint_in_float32():
+    goal = np.linspace(0, 1, 500, dtype=np.float32)
+    budget = lambda _, params: params.mean() - 0.25
+    best = design.minimize(towards(goal), itself, np.zeros_like(goal), constraints=budget)
+    assert best.converged and best.multipliers.dtype == np.float32
+    assert_allclose(best.params, goal - 0.25, atol=2e-3)
+    assert best.multipliers == pytest.approx(250, rel=0.01)
+
+
+@pytest.mark.slow
+def test_the_least_tax_that_caps_the_emissions_of_a_game():
+    """Firm 1 makes (10 − 2t)/3 and firm 2 makes (7 + t)/3, until firm 1 leaves at t = 5."""
+
+    def taxed(tax, start):
+        costs = lambda q: (jnp.array([1 + tax, 2.0]) - (10 - q.sum())) * q
+        return games.solve(costs, vi.sets.NonNegative(), start)
+
+    options = {"start": np.ones(2), "constraints": lambda eq, _: eq.x[0] - 2, "lower": 0}
+    best = design.minimize(lambda eq, _: -eq.x.sum(), taxed, 0.0, **options)
+    assert best.converged and best.equilibrium.costs.shape == (2,)
+    assert_allclose([best.params, best.multipliers, *best.equilibrium.x], [2, 0.5, 2, 3], 1e-6)
+
+
+@pytest.mark.slow
+def test_a_second_best_toll_under_a_cap_on_revenue():
+    """Under the toll t, Braess's short cut carries s = 2 − 2t/13. Trips cost 498 + 14s + 6.5s²."""
+    net = networks.braess()
+    tolled = lambda toll, start: traffic.assign(net, tolls=toll * np.eye(5)[3], start=start)
+    cap = lambda eq, toll: toll * eq.flows[3] - 44 / 13
+    best = design.minimize(
+        lambda eq, _: eq.total_cost, tolled, 5.0, constraints=cap, lower=0, upper=6
+    )
+    assert best.converged
+    assert_allclose([best.params, best.multipliers], [2, (14 + 22) * 2 / 18], 1e-5)
+
+
 @pytest.mark.slow
 def test_a_toll_removes_braess_paradox_and_counts_reveal_the_demand():
     net = networks.braess()
@@ -236,6 +373,10 @@ def test_a_toll_removes_braess_paradox_and_counts_reveal_the_demand():
         ({"lower": [0, 0, 0]}, r"lower has shape \(3,\), but params has shape \(2,\)"),
         ({"lower": np.nan}, "lower must be finite or -inf"),
         ({"lower": [0, 2], "upper": 1}, "upper − lower must be zero or more.*index 1"),
+        ({"constraints": [1.0]}, "constraints must be a function"),
+        ({"constraints": lambda r, _: r.x <= 1}, "dtype bool.*spending - budget"),
+        ({"constraints": lambda r, _: None}, "constraints returned None"),
+        ({"constraints": lambda r, _: {"cap": "high"}}, "constraints returned a str"),
         ({"max_steps": 2.5}, "max_steps must be an integer"),
         ({"tol": -1}, "tol must be zero or more"),
     ],
