@@ -125,10 +125,10 @@ def _is_from(closed: Any, folders: str | tuple[str, ...]) -> bool:
 
 
 def _stays_whole(closed: Any) -> bool:
-    """Whether this jitted function is a library's, with no derivative to put right inside it."""
+    """Whether this jitted function is a library's, with no `stop_gradient` of the user's."""
     if _is_from(closed, (JAX, JAXVI)):
         return True
-    return _is_from(closed, _LIBRARIES) and not transparent.is_needed(closed.jaxpr)
+    return _is_from(closed, _LIBRARIES) and not transparent.has_users_stop(closed.jaxpr)
 
 
 def _inlined(closed: Any, scope: Scope) -> tuple[Operation, Numbers]:

@@ -186,7 +186,7 @@ class Custom(NamedTuple):
 
 
 class BothModes(NamedTuple):
-    """A `custom_vjp` call whose rules could not be read, with a forward rule."""
+    """A call with a `custom_vjp` whose rules were not read, and with a forward rule."""
 
     call: Any
     size: int = 0

@@ -50,10 +50,11 @@ class Program:
         """The two forms that `Traced.transparent` gives, or None if they are this one."""
         stops = transparent.never, transparent.once
         bodies = [transparent.rewritten(self.body, stop) for stop in stops]
-        if bodies[0] == self.body:
+        hides = transparent.is_out_of_reach(self.body)
+        if bodies[0] == self.body and not hides:
             return None
-        hides = bodies[0] != bodies[1] and not self._has_slope(bodies[0])
-        if hides:
+        if bodies[0] != bodies[1] and not self._has_slope(bodies[0]):
+            hides = True
             bodies = [transparent.rewritten(self.body, transparent.by_user)] * 2
         forms = copy.copy(self), copy.copy(self)
         for form, body in zip(forms, bodies, strict=True):

@@ -6,7 +6,7 @@ forward mode, which a `custom_vjp` lacks.
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -67,14 +67,38 @@ def is_users(stop: Any) -> bool:
     return True
 
 
-def is_needed(jaxpr: Any) -> bool:
-    """Whether this jaxpr holds a `custom_vjp`, or a `stop_gradient` of the user's."""
-    return any(
-        equation.primitive.name == "custom_vjp_call"
-        or (equation.primitive.name == "stop_gradient" and is_users(equation))
-        or any(map(is_needed, core.jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
+def has_users_stop(jaxpr: Any) -> bool:
+    return any(e.primitive.name == "stop_gradient" and is_users(e) for e in _equations(jaxpr))
+
+
+def is_out_of_reach(operation: Operation) -> bool:
+    """Whether a stop of the user's lies in an operation that could not be taken apart."""
+    if isinstance(operation, Body):
+        return any(is_out_of_reach(step) for step, _ in operation.steps)
+    if isinstance(operation, Control):
+        return any(map(is_out_of_reach, operation.bodies))
+    # A `jit` is taken apart if it has such a stop.
+    if not isinstance(operation, Bind) or operation.primitive.name.startswith(("jit", "custom_")):
+        return False
+    return any(map(has_users_stop, core.jaxprs_in_params(operation.params.value)))
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    """All those that a derivative goes through, at any depth."""
+    for equation in jaxpr.eqns:
+        yield equation
+        if not equation.primitive.name.startswith("custom_"):
+            for inner in core.jaxprs_in_params(equation.params):
+                yield from _equations(inner)
+
+
+def _is_reverse_only(call: Bind) -> bool:
+    """Whether it is a `custom_vjp`, or holds one as `odeint` does."""
+    inner = core.jaxprs_in_params(call.params.value)
+    held = (e.primitive.name for jaxpr in inner for e in _equations(jaxpr))
+    if call.primitive.name.startswith("custom_"):
+        return call.primitive.name == "custom_vjp_call"
+    return "custom_vjp_call" in held
 
 
 def rewritten(body: Body, stop: Callable[[Array], Array]) -> Body:
@@ -93,7 +117,7 @@ def rewritten(body: Body, stop: Callable[[Array], Array]) -> Body:
         if isinstance(operation, rules.Custom):
             bodies = tuple(rewritten(b, by_user) for b in operation.bodies)
             return operation._replace(bodies=bodies, both_modes=operation.reverse)
-        if isinstance(operation, Bind) and operation.primitive.name == "custom_vjp_call":
+        if isinstance(operation, Bind) and _is_reverse_only(operation):
             return rules.BothModes(operation)
         return operation
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
 import jaxvi as vi
@@ -97,6 +98,17 @@ def test_a_stop_before_a_callback_stays_and_is_reported():
     ours = trace(fn, X).transparent()
     assert ours.hides_slope
     assert_allclose(jax.jacfwd(ours)(X), np.eye(2))
+
+
+def test_a_stop_that_cannot_be_reached_is_reported():
+    fn = lambda x: lax.platform_dependent(x, cpu=lambda x: x * held(x), default=jnp.square)
+    assert trace(fn, X).transparent().hides_slope
+
+
+def test_a_library_that_jits_a_custom_vjp_has_forward_mode():
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        decayed = trace(lambda x: odeint(lambda y, t: -y, x, jnp.arange(2.0))[1], X).transparent()
+        assert_allclose(jax.jit(jax.jacfwd(decayed))(X), np.eye(2) / np.e, atol=1e-6)
 
 
 def test_a_price_takers_constraint_keeps_its_normal_and_has_the_true_slope():
