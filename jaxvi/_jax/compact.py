@@ -48,8 +48,7 @@ def compact(
         return platform.choose(fused, runner(jaxpr), *operands, batch=True, typed_by_other=True)
 
     def in_turn(batch: Batch) -> list[Array] | None:
-        shared = [None if own else a for a, own in zip(batch.operands, batch.batched, strict=True)]
-        member, products = hoist_products(jaxpr, shared)
+        member, products = hoist_products(jaxpr, _shared(batch))
         code, size, usually = fusion.rewrite(member)
         wide = (
             in_step
@@ -61,13 +60,7 @@ def compact(
             return ends
         if not (apart or usually):
             return None
-
-        def each(products: list[Array], operands: list[Array]) -> list[Array]:
-            load = Batch(operands, 0, batch.shape, batch.varies).load
-            members = jnp.arange(batch.size, dtype=jnp.int32)
-            return lax.map(lambda i: runner(code)(*products, *load(i)), members)
-
-        return (each if size is None else scalar.kernel(each))(products, batch.operands)
+        return _one_by_one(code, size is not None, products, batch)
 
     def together(batch: Batch) -> list[Array]:
         return batch.vmap(runner(jaxpr))(*batch.operands)
@@ -78,6 +71,58 @@ def compact(
         return together(batch) if apart is False or shares else batch.choose(in_turn, together)
 
     return jax.tree.unflatten(jax.tree.structure(shape), with_batches(alone, many)(*closed.consts))
+
+
+def head_start(fn: Callable[..., T], operands: tuple[Any, ...], otherwise: T, in_step: bool) -> T:
+    """`otherwise`; but each member of a large batch on a CPU gets `fn(*operands)`, of like types.
+
+    It is for a quick method that settles most members, and repays its compilation only in such a
+    batch. Only there is `fn` traced, so it must not close over a traced value. `in_step` is that
+    of `compact`. There is no derivative.
+    """
+    (leaves, inputs), (blank, outputs) = jax.tree.flatten(operands), jax.tree.flatten(otherwise)
+    count = len(leaves)
+
+    def alone(*given: Array) -> list[Array]:
+        return list(given[count:])
+
+    def member(*given: Array) -> list[Array]:
+        return jax.tree.leaves(fn(*jax.tree.unflatten(inputs, given[:count])))
+
+    def run(batch: Batch) -> list[Array] | None:
+        closed = jax.make_jaxpr(member)(*jax.eval_shape(batch.load, 0))
+        jaxpr, products = hoist_products(closed.jaxpr, [*closed.consts, *_shared(batch)])
+        (code, size, _), fixed = fusion.rewrite(jaxpr), [*products, *closed.consts]
+        if size is None:
+            return None
+        wide = in_step and size <= _MOST_IN_LANES and _in_lanes(jaxpr, fixed, batch)
+        return wide or _one_by_one(code, True, fixed, batch)
+
+    def unchanged(batch: Batch) -> list[Array]:
+        return batch.vmap(alone)(*batch.operands)
+
+    def many(batch: Batch) -> list[Array]:
+        large = isinstance(batch.size, int) and batch.size >= _FEWEST_IN_LANES
+        return batch.choose(run, unchanged) if large else unchanged(batch)
+
+    if not fusion.is_on():
+        return otherwise
+    return jax.tree.unflatten(outputs, with_batches(alone, many)(*leaves, *blank))
+
+
+def _shared(batch: Batch) -> list[Array | None]:
+    return [None if own else a for a, own in zip(batch.operands, batch.batched, strict=True)]
+
+
+def _one_by_one(member: Any, whole: bool, products: list[Array], batch: Batch) -> list[Array]:
+    """The members in turn, and in one kernel if that can hold the `whole` of their program."""
+
+    def each(products: list[Array], operands: list[Array]) -> list[Array]:
+        load = Batch(operands, 0, batch.shape, batch.varies).load
+        members = jnp.arange(batch.size, dtype=jnp.int32)
+        return lax.map(lambda i: runner(member)(*products, *load(i)), members)
+
+    return (scalar.kernel(each) if whole else each)(products, batch.operands)
 
 
 def _in_lanes(member: Any, products: list[Array], batch: Batch) -> list[Array] | None:

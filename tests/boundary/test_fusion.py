@@ -9,7 +9,7 @@ from scipy import linalg, optimize
 
 import jaxvi as vi
 from jaxvi._jax import fusion, substitutes
-from jaxvi._jax.compact import LANES, compact
+from jaxvi._jax.compact import LANES, compact, head_start
 from jaxvi.linear import dense, tiny_batch
 
 pytestmark = pytest.mark.skipif(not fusion.is_on(), reason="`make test-compiled` runs these")
@@ -275,6 +275,23 @@ def test_a_batch_in_lanes_finds_known_solutions_whatever_its_other_members_do(dt
     assert (np.asarray(sol.converged) == sound[None]).all()
     expected = np.broadcast_to(x[sound], (23, 24, 4))
     np.testing.assert_allclose(sol.x[:, sound], expected, atol=1e-8 if tol else 1e-3)
+
+
+@pytest.mark.parametrize("in_step", [True, False])
+def test_a_head_start_is_traced_and_run_only_for_a_large_batch(in_step):
+    M, traces = RNG.normal(size=(3, 3)), []
+
+    def halved(x, limit):
+        traces.append(x.shape)
+        return lax.while_loop(lambda x: jnp.abs(x).max() > limit, lambda x: x / 2, M @ x)
+
+    run = lambda x: head_start(halved, (x, 1.0), jnp.zeros(3), in_step)
+    X = 9 * RNG.normal(size=(8 * LANES + 2, 3))
+    assert not run(X[0]).any() and not jax.vmap(run)(X[:9]).any() and not traces
+    Y = X @ M.T
+    expected = Y / 2 ** np.ceil(np.log2(np.abs(Y).max(1, keepdims=True))).clip(0)
+    found = jax.jit(jax.vmap(jax.vmap(run)))(X.reshape(2, -1, 3))
+    np.testing.assert_allclose(found.reshape(-1, 3), expected, atol=1e-12)
 
 
 def test_a_fused_solve_whose_vectors_are_long_enough_for_a_library():
