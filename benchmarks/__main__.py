@@ -31,6 +31,7 @@ NAMES = [
     "games",
     "leaders",
     "trajectories",
+    "ellipsoidal",
 ]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

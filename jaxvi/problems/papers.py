@@ -142,7 +142,8 @@ def two_way_streets() -> Example:
 
     `printed["table 1"]` has k, then x and its distance from the solution for `Ellipsoidal` and
     for `Projection`, both with `data["step"]` and `data["metric"]`. `printed["table 3"]` has the
-    steps that each takes to a thousandth of the first distance.
+    steps that each takes to a thousandth of the first distance, and `printed["table 3, seconds"]`
+    their CPU times.
     """
     table = [
         [0, 70.0, 70.0, 60.0, 54.77, 70.0, 70.0, 60.0, 54.77],
@@ -165,19 +166,23 @@ def two_way_streets() -> Example:
         points(3, [70, 70, 60]),
         points(3, [120, 90, 70]),
         f"{_ELLIPSOIDAL}, Example 1",
-        {"table 1": np.array(table), "table 3": np.array([31, 28])},
+        {
+            "table 1": np.array(table),
+            "table 3": np.array([31, 28]),
+            "table 3, seconds": np.array([0.27, 0.16]),
+        },
         {"step": 0.5, "metric": np.array([30.0, 35, 45])},
     )
 
 
-# Variables, inequalities, and the steps of the ellipsoidal and the projection method.
+# Variables, inequalities, and the steps and seconds of the ellipsoidal and the projection method.
 _POLYTOPES = {
-    2: (6, 12, 42, 36),
-    3: (6, 23, 41, 37),
-    4: (10, 18, 39, 33),
-    5: (20, 35, 136, 125),
-    6: (20, 50, 130, 110),
-    7: (40, 60, 146, 99),
+    2: (6, 12, 42, 36, 1.21, 2.36),
+    3: (6, 23, 41, 37, 1.59, 7.69),
+    4: (10, 18, 39, 33, 3.02, 3.19),
+    5: (20, 35, 136, 125, 57.12, 81.73),
+    6: (20, 50, 130, 110, 69.75, 72.01),
+    7: (40, 60, 146, 99, 557.88, 727.87),
 }
 
 
@@ -189,7 +194,7 @@ def random_polytope(number: int = 2, seed: int = 0) -> Example:
     """
     if number not in _POLYTOPES:
         raise ValueError(f"number is {number!r}. Give 2 to 7; Example 1 is two_way_streets().")
-    n, m, *steps = _POLYTOPES[number]
+    n, m, *printed = _POLYTOPES[number]
     rng = np.random.default_rng([number, seed])
     B, C = rng.normal(size=(2, n, n)) / np.sqrt(n)
     M = 10 * (np.eye(n) + B @ B.T + (C - C.T) / 4)
@@ -204,7 +209,7 @@ def random_polytope(number: int = 2, seed: int = 0) -> Example:
         points(n, 10),
         (solution,),
         f"Generated from a seed, at the size of Example {number} of the ellipsoidal paper",
-        {"table 3": np.array(steps)},
+        {"table 3": np.array(printed[:2]), "table 3, seconds": np.array(printed[2:])},
         {"step": 0.5, "metric": np.diag(M).copy()},
     )
 
@@ -214,7 +219,8 @@ def elastic_paths() -> Example:
 
     Path flows are not unique, so compare `data["incidence"] @ x` with `printed["table 5"]`, the
     link flows. `printed["table 3"]` has the tolerance, the steps and the evaluations of the
-    resolvent method, and `printed["table 4"]` the path flows, to four decimals.
+    resolvent method, `printed["table 3, rival"]` the steps and evaluations of Bnouhachem's method,
+    and `printed["table 4"]` the path flows, to four decimals.
     """
     paths = [(1, 3), (2, 4), (11,), (5, 1, 3), (5, 2, 4), (5, 11), (8, 6, 4), (8, 9), (7, 3), (10,),
              (9,), (6, 4)]  # fmt: skip
@@ -239,7 +245,12 @@ def elastic_paths() -> Example:
         points(12, 1),
         points(12, flows),
         "A resolvent method for solving mixed variational inequalities (2011), section 5",
-        {"table 3": np.array(counts), "table 4": np.array(flows), "table 5": np.array(links)},
+        {
+            "table 3": np.array(counts),
+            "table 3, rival": np.array([[85, 185], [103, 221], [120, 255], [138, 291], [155, 325]]),
+            "table 4": np.array(flows),
+            "table 5": np.array(links),
+        },
         {"incidence": incidence},
     )
 

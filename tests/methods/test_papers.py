@@ -1,12 +1,13 @@
 """The papers' printed tables. docs/papers.md explains each misprint that is repaired here."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxvi as vi
-from jaxvi import diagnostics, problems
+from jaxvi import diagnostics, problems, traffic
 
 
 def iterates(example, solver, steps, x0=None):
@@ -40,6 +41,20 @@ def test_itoh_table_2(case):
     history = iterates(example, vi.Multiplier(0.5), 12, example.starts[case])
     found = np.hstack([history.x, history.multipliers])
     assert_allclose(found, table[:, 1 + 3 * case : 4 + 3 * case], atol=3e-6, rtol=0)
+
+
+@pytest.mark.slow
+def test_itoh_figure_6_a_larger_penalty_needs_a_shorter_step():
+    network, demand = problems.networks.two_way_grid()
+
+    def run(penalty, step):
+        solver = traffic.DualMultiplier(penalty, step)
+        return traffic.assign(network, solver, gap=1e-4, demand=demand, max_steps=1000)
+
+    # The paper's failing run, and then pairs on either side of σα = 0.001.
+    settings = np.array([[0.01, 0.018], [0.004, 0.1], [0.016, 0.1], [0.025, 0.025], [0.025, 0.1]])
+    batch = jax.vmap(run)(*settings.T)
+    assert batch.converged.tolist() == [True, True, False, True, False]
 
 
 def test_marcotte_gap_is_not_quasiconvex():
@@ -108,6 +123,9 @@ def test_resolvent_tables_3_to_5(rule):
     assert_allclose(example.data["incidence"] @ sol.x, example.printed["table 5"], atol=1e-4)
     for tol, steps, _ in example.printed["table 3"]:
         assert np.argmax(np.asarray(sol.history.residual) <= tol) <= steps
+    # The paper's point is that its method needs far fewer evaluations of F than the rival.
+    rough = example.solve(vi.Resolvent(rule), tol=1e-8, max_steps=70, history=True)
+    assert rough.converged and rough.evaluations < example.printed["table 3, rival"][-1, 1] / 2
     expected = printed_resolvent(lambda u: np.asarray(example.F(u)), example.x0, 20)
     assert_allclose(sol.history.x[:20], expected, atol=1e-6)
 
