@@ -46,6 +46,7 @@ class Rating(NamedTuple):
     @staticmethod
     def of(point: Point, multipliers: Array, residual: Array) -> "Rating":
         residual = jnp.where(point.sound, residual, jnp.inf)
+        multipliers = jnp.where(point.sound, multipliers, 0)
         return Rating(point.params, point.values[0], point.values[1:], multipliers, residual)
 
 

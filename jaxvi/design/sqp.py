@@ -45,6 +45,9 @@ _SHORT, _MARGIN = 1e-3, 4
 _JUMP = 1e-5
 # A step over two kinks can look like an error too, so what was seen fades by this much a round.
 _FADING = 0.9
+# A constraint's planes that are this nearly parallel to the centre's are put down to curvature, and
+# left out. Where two constraints make an equality, they would hem in every step.
+_PARALLEL = 0.05
 # After this many idle rounds, every other trial is a probe: see `_next_trial`.
 _PROBE_AFTER = 3
 # The price rises by this factor in a round whose step it fails to keep within the constraints.
@@ -160,7 +163,8 @@ def _advance(search: Search, trial: Point, limits: Limits) -> Search:
     memory = select(first | jnp.isnan(memory.predicted), fresh, memory)
 
     points = memory.bundle.after(memory.centre)
-    step, test = _step_programme(memory, points, limits), _test_programme(memory, points, limits)
+    step = _step_programme(memory, points, limits)
+    test = _test_programme(memory, points, limits)
     both = jax.tree.map(lambda *pair: jnp.stack(pair), step, test)
     answers = lax.map(lambda programme: planes.solve(programme, points.gradients), both)
     move, proof = (Answer(*(column[i] for column in answers)) for i in range(2))
@@ -203,7 +207,8 @@ def _learn(memory: Memory, trial: Point, first: Array) -> tuple[Memory, Array]:
     taken = trial.sound & ~memory.probing & (falls | (level & downhill))
 
     # A point that is not taken must rule itself out with its planes, or else with a smaller region.
-    drops = memory.drops(jax.tree.map(lambda a: a[None], trial))[0]
+    pair = jax.tree.map(lambda *both: jnp.stack(both), centre, trial)
+    drops = jnp.where(_repeats(pair, _PARALLEL), jnp.inf, memory.drops(pair))[1]
     modelled = memory.merit(centre.values - drops + trial.gradients @ d)
     refused = ~taken & ~memory.probing & ~(trial.sound & (modelled > before - predicted / 2))
     trusted = taken & ~memory.refused & (level | (after < before - predicted / 2))
@@ -225,9 +230,17 @@ def _sizes(point: Point, units: Array) -> Array:
     return jnp.sqrt(((point.gradients * units[None]) ** 2).sum(1))
 
 
+def _repeats(points: Point, share: Array | float) -> Array:
+    """The constraints' planes whose gradients differ from the centre's by less than this share."""
+    centre = points.gradients[:1]
+    alike = jnp.abs(points.gradients - centre).max(2) < share * jnp.abs(centre).max(2)
+    return alike & np.outer(*(np.arange(n) > 0 for n in alike.shape))
+
+
 def _step_programme(memory: Memory, points: Point, limits: Limits) -> Programme:
     (x, values, _), reach = memory.centre, memory.reach * memory.units
     heights = jnp.where(np.arange(len(values)) > 0, values, 0)[None] - memory.drops(points)
+    heights = jnp.where(_repeats(points, _PARALLEL), -jnp.inf, heights)
     down, up = jnp.minimum(x - limits.lower, reach), jnp.minimum(limits.upper - x, reach)
     return Programme(memory.hessian.inverse, heights, memory.prices, down, up)
 
@@ -245,7 +258,9 @@ def _test_programme(memory: Memory, points: Point, limits: Limits) -> Programme:
     active |= np.arange(len(values)) == 0
     zero, endless = np.zeros((), x.dtype), np.array(np.inf, x.dtype)
     down, up = (jnp.where(a <= radius, zero, endless) for a in (x - limits.lower, limits.upper - x))
-    heights = jnp.where(near[:, None] & active[None], zero, -endless)
+    # Multipliers have no bound, so they could blow mere curvature up into any gradient at all.
+    counts = near[:, None] & active[None] & ~_repeats(points, jnp.sqrt(limits.tol))
+    heights = jnp.where(counts, zero, -endless)
     ample = memory.sizes[0] * _PRICE_RANGE[x.dtype] ** 0.5
     prices = memory._replace(price=jnp.maximum(memory.price, ample)).prices
     return Programme(jnp.eye(len(x), dtype=x.dtype), heights, prices, down, up)

@@ -286,6 +286,17 @@ def test_named_constraints_and_their_multipliers(optimizer):
     assert impossible.residual > 0.5 and 1 <= impossible.params[0] <= 2
 
 
+@pytest.mark.parametrize("goal", [(3.0, 4.0), (0.1, 0.1), (-0.3, 0.4)])
+def test_two_inequalities_make_an_equality(goal):
+    """Their multipliers can grow together, which must not pass for a kink."""
+    circle = lambda r, _: jnp.stack([r.x @ r.x - 1, 1 - r.x @ r.x])
+    best = design.minimize(towards(np.array(goal)), itself, np.array([2.0, -1]), constraints=circle)
+    length = np.linalg.norm(goal)
+    assert best.converged
+    assert_allclose(best.params, goal / length, atol=1e-5)
+    assert best.multipliers[0] - best.multipliers[1] == pytest.approx(length - 1, abs=1e-5)
+
+
 def test_a_batch_of_limits_on_a_follower_with_a_kink():
     """The follower answers y = max(x, 0). The loss is (x − 1)² + 4y, with x + y ≥ floor."""
     follower = lambda x, start: vi.solve(lambda y: y - x, vi.sets.NonNegative(), start, STEPS)
