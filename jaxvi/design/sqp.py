@@ -48,6 +48,8 @@ _FADING = 0.9
 # A constraint's planes that are this nearly parallel to the centre's are put down to curvature, and
 # left out. Where two constraints make an equality, they would hem in every step.
 _PARALLEL = 0.05
+# Near a minimum, a change in the gradient above this share of the loss's size marks a kink.
+_KINK = 0.01
 # After this many idle rounds, every other trial is a probe: see `_next_trial`.
 _PROBE_AFTER = 3
 # The price rises by this factor in a round whose step it fails to keep within the constraints.
@@ -203,6 +205,8 @@ def _learn(memory: Memory, trial: Point, first: Array) -> tuple[Memory, Array]:
     # Near a minimum the merit is flat to within the solves' error, but its slopes still tell.
     level = (predicted <= blur) & (after <= memory.merit(memory.progress.values) + blur)
     downhill = (u @ change < 0) | (memory.merit(centre.values + change) < before)
+    # Across a kink they do not tell either, and the model is the better guide.
+    downhill |= jnp.abs(u @ bend) @ memory.units > _KINK * memory.sizes[0]
     falls = after < before - _DECREASE * jnp.maximum(predicted, 0)
     taken = trial.sound & ~memory.probing & (falls | (level & downhill))
 
