@@ -125,7 +125,7 @@ def test_resolvent_tables_3_to_5(rule):
         assert np.argmax(np.asarray(sol.history.residual) <= tol) <= steps
     # The paper's point is that its method needs far fewer evaluations of F than the rival.
     rough = example.solve(vi.Resolvent(rule), tol=1e-8, max_steps=70, history=True)
-    assert rough.converged and rough.evaluations < example.printed["table 3, rival"][-1, 1] / 2
+    assert rough.converged and int(rough.evaluations) < example.printed["table 3, rival"][-1, 1] / 2
     expected = printed_resolvent(lambda u: np.asarray(example.F(u)), example.x0, 20)
     assert_allclose(sol.history.x[:20], expected, atol=1e-6)
 
