@@ -1,26 +1,23 @@
 """`solve`: check and trace what the user gave, then call one compiled kernel."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxvi import solvers
 from jaxvi._jax.layout import Layout, arrays_for_lists
 from jaxvi._jax.pytree import PyTree, is_traced
-from jaxvi._jax.sharding import on_any_mesh
-from jaxvi._jax.tracing import Traced, explained, is_staging, snapshot, trace_with
+from jaxvi._jax.tracing import explained, snapshot, trace_with
 from jaxvi.core import run, structure
-from jaxvi.core.problem import Restarted, Solver, Task
+from jaxvi.core.problem import Solver, Task
 from jaxvi.core.solution import Solution
-from jaxvi.core.status import Status
 from jaxvi.numerics import checks
 from jaxvi.sets.base import Term
 from jaxvi.sets.custom import bind
+from jaxvi.solvers import choice
 from jaxvi.solvers.interior.smoothing import Smoothing
 
 _MOST_STEPS = np.iinfo(np.int32).max - 1
@@ -75,30 +72,33 @@ def solve(
     Array([-0.667,  0.333], dtype=float64)
     """
     task, x0 = prepare(F, K, x0, args)
-    if solver is None:
-        solver = solvers.default(task.set)
-    _require_fit(solver, task.set, K)
-    linearises = isinstance(solver, solvers.Newton | solvers.InteriorPoint | solvers.Lemke)
-    task = structure.planned(task, solver, linear_solver, linearises)
+    task, methods, limits = plan(task, K, solver, tol, max_steps, history, smoothing, linear_solver)
+    return run.solution(task, run.in_turn(task, methods, x0, limits))
+
+
+def plan(
+    task: Task,
+    K: Any,
+    solver: Solver | None,
+    tol: Any,
+    max_steps: Any,
+    history: bool,
+    smoothing: Any,
+    linear_solver: str | None,
+) -> tuple[Task, list[run.Method], run.Limits]:
+    """Check the settings of a solve, and choose its linear solver and its methods."""
+    first = choice.first(task.set) if solver is None else solver
+    _require_fit(first, task.set, K)
+    task = structure.planned(task, first, linear_solver, first.linearises)
     if smoothing is not None:
         task = Smoothing.added(task, snapshot(smoothing))
     if tol is not None:
         checks.require_scalar("tol", tol)
         checks.require_non_negative("tol", tol)
-    steps = solver.default_steps if max_steps is None else _step_limit(max_steps, history)
-    solver, tol = snapshot(solver).bind(task.layout), snapshot(tol)
-    limits = (None, steps) if history else (steps, None)
-    operands = task, solver, x0, tol, *limits
-    # A call that sees its result at once need not compile a fallback until that is needed.
-    traced = [a for a in jax.tree.leaves(operands) if is_traced(a)]
-    eager = not is_staging() and not is_traced(jax.lax.stop_gradient(traced))
-    attempt, result = 0, _kernel(*operands, 0 if eager else None, None)
-    while isinstance(result, run.Tentative):
-        if np.asarray(result.solution._code) == Status.CONVERGED:
-            return result.solution
-        attempt += 1
-        result = _kernel(*operands, attempt, result.end)
-    return result
+    steps = first.default_steps if max_steps is None else _step_limit(max_steps, history)
+    first = snapshot(first).bind(task.layout)
+    methods = choice.methods(task, first) if solver is None else [run.Method(first)]
+    return task, methods, run.Limits(snapshot(tol), steps, history)
 
 
 def prepare(F: Callable[..., PyTree], K: Any, x0: PyTree, args: PyTree) -> tuple[Task, PyTree]:
@@ -119,30 +119,7 @@ def prepare(F: Callable[..., PyTree], K: Any, x0: PyTree, args: PyTree) -> tuple
     reported = earlier and (earlier.multipliers, earlier.equality_multipliers)
     if reported and jax.tree.leaves(reported) and any(counts):
         warm = K._read(*snapshot(reported), counts)
-    restarts = F.restarts if isinstance(F, Restarted) else None
-    return Task(mapping.transparent(), data, K, layout, restarts=restarts, multipliers=warm), x0
-
-
-@on_any_mesh
-@functools.partial(jax.jit, static_argnums=(5, 6))
-def _kernel(
-    task: Task,
-    solver: Solver,
-    x0: PyTree,
-    tol: Any,
-    max_steps: Any,
-    recorded: int | None,
-    attempt: int | None,
-    before: Any,
-) -> Any:
-    def cast(setting: Any) -> Any:
-        floats = not isinstance(setting, Traced) and jnp.issubdtype(setting.dtype, jnp.floating)
-        return setting.astype(task.layout.dtype) if floats else setting
-
-    solver = jax.tree.map(cast, solver, is_leaf=lambda node: isinstance(node, Traced))
-    limit = max_steps if recorded is None else recorded
-    x0 = task.layout.flatten(x0)
-    return run.solution(task, solver, x0, tol, limit, recorded is not None, attempt, before)
+    return Task(mapping.transparent(), data, K, layout, multipliers=warm), x0
 
 
 def _step_limit(max_steps: Any, history: bool) -> Any:

@@ -116,12 +116,16 @@ class GroupNorm(Term):
     def prox(self, x: Array, step: ArrayLike = 1.0) -> Array:
         x = floating(x)
         bound = self._bind(Layout.of(x))
-        reach = step * bound.weight
-        length = root(jax.ops.segment_sum(x.ravel() ** 2, bound.groups, bound._count))
+        v, weight = x.ravel(), jnp.broadcast_to(bound.weight, (bound._count,))
+        reach = step * weight[bound.groups]
+        length = root(jax.ops.segment_sum(v**2, bound.groups, bound._count))[bound.groups]
         kept = jnp.where(
             length > reach, 1 - reach / jnp.where(length, length, 1), (reach == 0).astype(x.dtype)
         )
-        return x * kept[bound.groups].reshape(x.shape)
+        return (v * kept).reshape(x.shape)
+
+    def _block_max(self, v: Array) -> Array:
+        return jax.ops.segment_max(v, self.groups, self._count)[self.groups]
 
     def _enter(self, x: Array) -> Array:
         return x
@@ -158,5 +162,5 @@ class Prox(Term):
         x = floating(x)
         bound = self._bind(Layout.of(x))
         assert bound._layout is not None
-        y = bound.fn(bound._layout.unflatten(x.ravel()), jnp.asarray(step, x.dtype))
+        y = bound.fn(bound._layout.unflatten(x.ravel()), jnp.asarray(step, x.dtype).max())
         return bound._layout.flatten(y).reshape(x.shape)

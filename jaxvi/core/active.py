@@ -6,11 +6,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._jax.control import rarely
-from jaxvi.core.accuracy import backward_errors, ratio
-from jaxvi.linear.matrix import Matrix
+from jaxvi.core.kkt import Lifted
+from jaxvi.linear.matrix import Matrix, finite, put, ratio, take
 from jaxvi.sets.base import Scalars
 
 _MOST_ROUNDS = 16
+# Redundant contacts turn an error in the rows into one about this much larger in the forces.
+_APEX = 256
 
 
 class Pins(NamedTuple):
@@ -23,15 +25,82 @@ class Pins(NamedTuple):
         return self.low | self.high | self.kink
 
 
-def find(scalars: Scalars, J: Matrix, z: Array, value: Array, sizes: Array) -> Pins:
+class Face(NamedTuple):
+    """What holds a solution. Of the entries that a projection couples, a pinned one is at zero."""
+
+    pins: Pins
+    value: Array  # the lifted mapping
+    steps: Array  # for that projection
+    loose: Array  # the coupled entries that move as if there were no set
+
+    @staticmethod
+    def open(z: Array) -> "Face":
+        none = jnp.zeros(z.shape, bool)
+        return Face(Pins(none, none, none), jnp.zeros_like(z), jnp.ones_like(z), none)
+
+
+def face(lifted: Lifted, z: Array, solved: Array) -> Face:
+    """The face of the set on which the solution z lies."""
+    value, product, _ = lifted.linearise(z)
+    J = lifted.problem.linear.lazy_jacobian(product, z)
+    sizes, found = J.abs_times(z) + jnp.abs(value), Face.open(z)._replace(value=value)
+    if any(part is not None for part in lifted.scalars[:3]):
+        found = found._replace(pins=_pins(lifted.scalars, J, z, jnp.where(solved, value, 1), sizes))
+    if lifted.scalars.coupled is None:
+        return found
+
+    # The projection must see both z and the mapping, so neither may round the other away. A block
+    # near zero takes the length that would change the rows as much as they are large.
+    eps, reach, sizes = (
+        jnp.finfo(z.dtype).eps,
+        lifted.block_max(jnp.abs(z)),
+        lifted.block_max(sizes),
+    )
+    lengths = finite(1 / lifted.block_max(J.column_norms(jnp.where(sizes > 0, 1 / sizes, 0))))
+    steps = jnp.where(reach > eps**0.5 * lengths, reach, lengths) / sizes
+    found = found._replace(steps=jnp.where(jnp.isfinite(steps) & (steps > 0), steps, 1))
+    if not lifted.core._cones():
+        return found
+    # A cone with no force on it is free, as a bound with none is. One that has a force, and is no
+    # farther from its apex than the solution's own errors explain, is held there.
+    left = ratio(
+        jnp.abs(z - lifted.prox(z - found.steps * value, found.steps)), found.steps * sizes
+    )
+    error = left.max(where=lifted.scalars.coupled, initial=0)
+    idle = lifted.block_max(jnp.abs(value)) <= eps**0.6 * sizes
+    apex = ~idle & (reach <= jnp.minimum(_APEX * error, eps**0.4) * lengths)
+    loose, kink = found.loose, found.pins.kink
+    for entries, slope in lifted.core._cones():
+        loose = put(loose, entries, take(idle, entries) & (slope > 0)[:, None])
+        kink = put(kink, entries, take(apex, entries))
+    return found._replace(pins=found.pins._replace(kink=kink), loose=loose)
+
+
+def _backward_errors(
+    scalars: Scalars, z: Array, value: Array, sizes: Array, magnitudes: Array
+) -> Array:
+    """For each entry, the least relative change in its row or its variable that satisfies it."""
+    lower, upper, weight, *_ = scalars
+    error = ratio(value, sizes)
+    if weight is not None:
+        ends = ratio(value - weight, sizes), ratio(value + weight, sizes)
+        error = jnp.clip(ratio(z, magnitudes), *ends)
+    if lower is not None:
+        error = jnp.minimum(error, ratio(z - lower, magnitudes))
+    if upper is not None:
+        error = jnp.maximum(error, ratio(z - upper, magnitudes))
+    return jnp.abs(error)
+
+
+def _pins(scalars: Scalars, J: Matrix, z: Array, value: Array, sizes: Array) -> Pins:
     """The pins at z, where the lifted mapping has this `value`, Jacobian and sizes of rows.
 
     An entry is pinned if the force on it, beside its row's size, exceeds its distance from the
     bound, beside its own scale. Where both are zero it is tied: see `_idle`.
     """
-    lower, upper, weight, coupled = scalars
+    lower, upper, weight, coupled, dual = scalars
     eps, size = jnp.finfo(z.dtype).eps, jnp.abs(z)
-    errors = backward_errors(scalars, z, value, sizes, size)
+    errors = _backward_errors(scalars, z, value, sizes, size)
     sound, rows = errors < eps**0.25, jnp.where(sizes > 0, 1 / sizes, 0)
 
     def scales(among: Array) -> Array:
@@ -43,7 +112,7 @@ def find(scalars: Scalars, J: Matrix, z: Array, value: Array, sizes: Array) -> P
 
     # A row that adds up only errors, such as x ≥ 0 where x is 1e-17, is far from satisfied beside
     # its own size. Rows with real terms give its variables their scales, and those give it a size.
-    empty = backward_errors(scalars, z, value, sizes, columns) >= eps**0.25
+    empty = _backward_errors(scalars, z, value, sizes, columns) >= eps**0.25
     noise = jnp.where(size * J.T.abs_times(jnp.where(empty, rows, 0)) > 0.01, size, 0)
     real = sound & (J.abs_times(noise) < sizes / 2)
     sizes = jnp.where(sound, sizes, J.abs_times(scales(real)) + jnp.abs(value))
@@ -78,7 +147,34 @@ def find(scalars: Scalars, J: Matrix, z: Array, value: Array, sizes: Array) -> P
 
     idle = rarely((away != 0).any(), resolve, jnp.zeros(z.shape, bool))
     low, high, kink = (pin | (tie & idle) for pin, tie in zip(pins, ties, strict=True))
-    return Pins(low, high & ~low, kink)
+    found = Pins(low, high & ~low, kink)
+    return found if dual is None else _released(scalars, J, z, value, found)
+
+
+def _released(scalars: Scalars, J: Matrix, z: Array, value: Array, pins: Pins) -> Pins:
+    """The pins, with one variable set free for each active constraint that has none.
+
+    Such a constraint, like a budget of zero, has a range of multipliers. At the end of that range
+    the force on one of its variables vanishes, and that variable takes up a change in the
+    constraint. If the multiplier reaches zero first, the constraint is not needed.
+    """
+    lower, upper, _, _, dual = scalars
+    lower = -jnp.inf if lower is None else lower
+    movable = ~dual & (lower < (jnp.inf if upper is None else upper))
+
+    def release(carry: tuple[Pins, Array]) -> tuple[Pins, Array]:
+        pins, ones = carry[0], jnp.ones_like(z)
+        stranded = dual & ~pins.any & (J.abs_times(jnp.where(pins.any, 0, ones)) == 0)
+        slopes = J.T.abs_times(jnp.where(stranded, ones, 0))
+        room = jnp.where(movable & (pins.low | pins.high), jnp.abs(value) / slopes, jnp.inf)
+        room = jnp.where(stranded, z - lower, jnp.where(slopes > 0, room, jnp.inf))
+        going = room.min() < jnp.inf
+        chosen = (room == room.min()) & going
+        chosen &= jnp.cumsum(chosen.astype(jnp.int32)) == 1
+        low = jnp.where(chosen, stranded, pins.low)
+        return Pins(low, pins.high & ~chosen, pins.kink), going
+
+    return lax.while_loop(lambda carry: carry[1], release, (pins, jnp.bool_(True)))[0]
 
 
 def _idle(J: Matrix, held: Array, away: Array, columns: Array) -> Array:

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxvi._jax.batching import Pace, pooled_while
 from jaxvi._jax.pytree import PyTree, pytree, replace, select
-from jaxvi.core.status import ACCURATE, RUNNING, SOLVED, Status
+from jaxvi.core.status import PENDING, RUNNING, Status
 
 S = TypeVar("S")
 
@@ -26,6 +26,11 @@ class Outcome(Generic[S]):
     history: PyTree = None
 
 
+def first_step(verdict: ArrayLike) -> Array:
+    """The number of a first state. One that is `PENDING` has yet to find iterate 0."""
+    return jnp.where(verdict == PENDING, jnp.int32(-1), jnp.int32(0))
+
+
 def iterate(
     state: S,
     advance: Callable[[S], S],
@@ -36,7 +41,6 @@ def iterate(
     record: Callable[[S, Array], PyTree] | None = None,
     pace: Pace = Pace.ALONE,
     refusal: tuple[ArrayLike, ArrayLike] | None = None,
-    certified: bool = False,
     after: Outcome[S] | None = None,
     min_steps: ArrayLike | None = None,
     pause: ArrayLike | None = None,
@@ -49,7 +53,8 @@ def iterate(
         state: any pytree of arrays.
         advance: one step. It may close over traced values.
         measure: gives a state's residual, and `RUNNING` or the status with which it gives up.
-            A step whose residual is not finite is undone, and ends the solve.
+            A step whose residual is not finite is undone, and ends the solve. A state that is
+            `PENDING` has no new iterate yet, so the turn that made it is not counted.
         tol: the residual that counts as converged. Zero never does until the steps are used up,
             so that `tol=0` asks for an exact number of steps.
         max_steps: the step limit, which must be a Python integer if there is a `record`.
@@ -57,9 +62,6 @@ def iterate(
         pace: how members of a batch share the CPU.
         refusal: whether the data are known to be bad, and the status that then ends the solve
             before its first step, whatever the residual.
-        certified: whether a step judges the state that it starts from. That state is then the
-            solution if the step gives `CONVERGED`, or `ACCURATE` while its residual meets `tol`.
-            With `SOLVED`, a step vouches for the state that it returns instead.
         after: an earlier outcome, whose count of steps and whose history go on.
         min_steps: the residual is not tested before this many steps.
         pause: a step limit below `max_steps` that, unlike it, sets no shape.
@@ -68,31 +70,25 @@ def iterate(
     limit = max_steps if pause is None else jnp.minimum(max_steps, pause)
 
     def judge(residual: Array, verdict: ArrayLike, steps: Array) -> Array:
-        # A certified solve may start one step more, to judge its last point.
-        spent = steps > limit if certified else steps >= limit
-        status = jnp.where((verdict == RUNNING) & spent, Status.MAX_STEPS.value, verdict)
-        if not certified:
-            met = (residual <= tol) & (jnp.greater(tol, 0) | (status != RUNNING))
-            met = met if min_steps is None else met & (steps >= min_steps)
-            status = jnp.where(met, Status.CONVERGED.value, status)
+        status = jnp.where((verdict == RUNNING) & (steps >= limit), Status.MAX_STEPS.value, verdict)
+        met = (residual <= tol) & (jnp.greater(tol, 0) | (status >= 0))
+        met = met if min_steps is None else met & (steps >= min_steps)
+        status = jnp.where(met, Status.CONVERGED.value, status)
         broken = ~jnp.isfinite(residual) & (verdict == RUNNING)
-        return jnp.where(broken, Status.NOT_FINITE.value, status).astype(jnp.int32)
+        status = jnp.where(broken, Status.NOT_FINITE.value, status)
+        return jnp.maximum(status, RUNNING).astype(jnp.int32)
 
     def step(now: Outcome[S]) -> Outcome[S]:
         # A finished solve is left as it is, so a batch needs no masks of its own.
         running = now.status == RUNNING
         state = advance(now.state)
         residual, verdict = measure(state)
-        taken = running & jnp.isfinite(residual)
-        if certified:
-            enough = jnp.where(now.residual <= tol, Status.CONVERGED.value, RUNNING)
-            verdict = jnp.where(verdict == ACCURATE, enough, verdict)
-            taken &= (verdict != Status.CONVERGED.value) & (now.steps < limit)
-            vouched = jnp.where(taken, Status.CONVERGED.value, RUNNING)
-            verdict = jnp.where(verdict == SOLVED, vouched, verdict)
-        status = jnp.where(running, judge(residual, verdict, now.steps + 1), now.status)
+        steps = jnp.where(verdict == PENDING, now.steps, now.steps + 1)
+        status = jnp.where(running, judge(residual, verdict, steps), now.status)
         state, residual, steps = select(
-            taken, (state, residual, now.steps + 1), (now.state, now.residual, now.steps)
+            running & jnp.isfinite(residual),
+            (state, residual, steps),
+            (now.state, now.residual, now.steps),
         )
         history = now.history
         if record is not None:
@@ -101,7 +97,7 @@ def iterate(
         return Outcome(state, residual, status, steps, history)
 
     residual, verdict = measure(state)
-    steps = jnp.zeros((), jnp.int32) if after is None else after.steps
+    steps = first_step(verdict) if after is None else after.steps
     status = judge(residual, verdict, steps)
     if refusal is not None:
         status = jnp.where(*refusal, status).astype(jnp.int32)
@@ -119,5 +115,5 @@ def iterate(
     end = pooled_while(
         lambda now: now.status == RUNNING, step, replace(start, history=rows), Pace.ALONE
     )
-    written = jnp.minimum(jnp.arange(length, dtype=jnp.int32), end.steps)
+    written = jnp.minimum(jnp.arange(length, dtype=jnp.int32), jnp.maximum(end.steps, 0))
     return replace(end, history=jax.tree.map(lambda rows: rows[written], end.history))

@@ -2,8 +2,9 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -17,6 +18,19 @@ from jaxvi.linear.solver import LinearSolver
 from jaxvi.sets.base import Multipliers, Offer, Term
 
 
+def default_tolerance(dtype: Any) -> float:
+    """The relative error that a solve may leave, and the residual that it aims for, with no `tol`.
+
+    Each is about the square root of the precision.
+    """
+    return 1e-8 if dtype == jnp.float64 else 1e-4
+
+
+def runaway(dtype: Any) -> float:
+    """A size that no solution has, and whose square is still finite."""
+    return 1e60 if dtype == jnp.float64 else 1e18
+
+
 @pytree
 class State:
     """An iterate x with f = F(x), and whatever else its solver carries from step to step.
@@ -25,7 +39,8 @@ class State:
         memory: the solver's own pytree.
         multipliers: the solver's estimates for the set's smooth inequalities and equalities, if it
             has any. These inequalities come first in `Set.constraints`.
-        verdict: `RUNNING`, or the status with which the solver gives up.
+        verdict: `RUNNING`, or the status with which the solver stops. `CONVERGED` only asks for
+            the check, and the solver goes on if that refuses the point.
     """
 
     x: Array
@@ -47,7 +62,7 @@ class Problem:
     linear: Any = None  # the `LinearSolver` for the lifted Jacobian; a running solver has one
     multipliers: Multipliers | None = None  # those of a warm start
     relative: bool = False  # whether the user gave no `tol`, so that the verdict must ignore units
-    prices: int = 0  # how many of the last entries of x are multipliers that F has taken in
+    by_gap: bool = False  # whether the residual is the gap, for a method that never projects
 
     def project(self, x: Array, metric: Array | None = None) -> Array:
         """The projection in a bound metric. For a convex term, the proximal map in that metric."""
@@ -71,27 +86,14 @@ class Problem:
 
         It is infinite where f is not finite or x has run away.
         """
-        entries = self.set._residual(x, f, multipliers)
+        if self.by_gap:
+            entries = jnp.abs(f @ (x - self.set._minimize_linear(f)))
+        else:
+            entries = self.set._residual(x, f, multipliers)
         sound = (jnp.abs(x) < runaway(x.dtype)) & jnp.isfinite(f)
         if entries.shape != x.shape:
             sound = sound.all()
         return jnp.where(sound & (entries >= 0), entries, jnp.inf).max()
-
-
-class Restarted(NamedTuple):
-    """A mapping that accepts only some of its solutions, as a game accepts no saddle.
-
-    `restarts` is a pytree. `restarts(run, problem, x0, max_steps)` returns the outcome of the
-    solve, for which it calls `run(start, max_steps)` as often as it needs. `restarts.shared(x)`
-    gives the inequalities and equalities that the mapping has taken in, with their multipliers.
-    Those follow the first `restarts.strategies` entries of x.
-    """
-
-    F: Callable[..., PyTree]
-    restarts: Any
-
-    def __call__(self, *args: Any) -> PyTree:
-        return self.F(*args)
 
 
 @pytree
@@ -103,44 +105,40 @@ class Task:
     set: Term
     layout: Layout = static()
     linear: LinearSolver | None = None
-    restarts: Any = None  # see `Restarted`
     multipliers: list[Multipliers] | None = None  # those of a warm start, part by part
     smoothing: Any = None  # a pytree whose `attach(task, z, solved)` gives the derivatives instead
 
-    def problem(self, tol: ArrayLike, relative: bool = False) -> Problem:
+    def problem(self, tol: ArrayLike | None) -> Problem:
+        layout = self.layout
+        lower, upper, *_ = self.set._core()._scalars(layout.size)
+
         def F(x: Array) -> Array:
-            return self.layout.flatten(self.F(self.layout.unflatten(x), self.args))
+            f = layout.flatten(self.F(layout.unflatten(x), self.args))
+            unbounded = lower is None and upper is None
+            return f if unbounded else _without_idle_infinities(f, lower, upper)
 
         warm: Any = self.multipliers
-        warm = warm and tuple(map(self.layout.flatten, zip(*warm, strict=True)))
-        tol = jnp.asarray(tol, self.layout.dtype)
-        prices = 0 if self.restarts is None else self.layout.size - self.restarts.strategies
-        return Problem(F, self.set, self.layout, tol, self.linear, warm, relative, prices)
+        warm = warm and tuple(map(layout.flatten, zip(*warm, strict=True)))
+        limit = jnp.asarray(default_tolerance(layout.dtype) if tol is None else tol, layout.dtype)
+        return Problem(F, self.set, layout, limit, self.linear or LinearSolver(), warm, tol is None)
 
 
-def runaway(dtype: Any) -> float:
-    """A size that no solution has, and whose square is still finite."""
-    return 1e60 if dtype == jnp.float64 else 1e18
+@jax.custom_jvp
+def _without_idle_infinities(f: Array, lower: Any, upper: Any) -> Array:
+    """f, made finite where that changes no solution.
 
-
-class Stage(NamedTuple):
-    """One of the methods that a solver runs in turn, until one succeeds.
-
-    Attributes:
-        resume: whether it goes on from where the stage before it stopped, for whatever reason.
-            Otherwise it runs only after a failure, and starts afresh with all of `max_steps`.
-        warm: whether after that failure it starts from the point that failed, not from x0.
-        steps: the most steps that it may take.
-        tentative: whether a failure says nothing, so that the next stage's result replaces it.
-        in_step: for a first stage, whether a batch does best to take its few short steps together.
+    An infinite force onto a bound acts as a very large one does, and a fixed variable needs no row.
     """
+    large = runaway(f.dtype)
+    if lower is not None and upper is not None:
+        f = jnp.where((lower == upper) & ~jnp.isfinite(f), 0, f)
+    if lower is not None:
+        f = jnp.where((f == jnp.inf) & (lower > -jnp.inf), large, f)
+    return f if upper is None else jnp.where((f == -jnp.inf) & (upper < jnp.inf), -large, f)
 
-    solver: "Solver"
-    resume: bool = False
-    steps: int | None = None
-    tentative: bool = False
-    warm: bool = False
-    in_step: bool = False
+
+# The derivative must not read f, or an affine F would no longer be seen to be one.
+_without_idle_infinities.defjvp(lambda at, by: (_without_idle_infinities(*at), by[0]))
 
 
 @pytree
@@ -153,9 +151,9 @@ class Solver:
 
     needs: ClassVar[Offer] = Offer.PROX
     default_steps: ClassVar[int] = 10_000
-    # Whether `advance` judges the point that it starts from, in a relative problem: see
-    # `loop.iterate`. Other solvers' points are judged by `accuracy.estimate`.
-    certifies: ClassVar[bool] = False
+    # Whether its steps use the Jacobian of the KKT conditions. Such a solver keeps multipliers in
+    # place of projecting onto a polyhedron, and says itself when its point is to be checked.
+    linearises: ClassVar[bool] = False
 
     @classmethod
     def fits(cls, K: Term) -> bool:
@@ -170,14 +168,6 @@ class Solver:
         """Whether the settings, which may be known only at run time, are in range."""
         return True
 
-    def view(self, problem: Problem) -> Term:
-        """The set as a whole solve is to see it. See `Term._unprojected`."""
-        return problem.set
-
-    def stages(self, problem: Problem) -> tuple[Stage, ...]:
-        """The methods that a whole solve runs. A subproblem takes only this solver's own steps."""
-        return (Stage(self),)
-
     def pace(self, problem: Problem) -> Pace:
         """How a batch should run. A step that has loops of its own is `HEAVY`."""
         return Pace.LIGHT
@@ -191,16 +181,12 @@ class Solver:
         raise NotImplementedError(f"{type(self).__name__} must define `advance`.")
 
     def residual(self, problem: Problem, state: State) -> Array:
-        """What is held against `tol`. It must depend on the point alone, and not on a step."""
+        """What the loop holds against `tol`, to decide when to stop for the check."""
         return problem.residual(state.x, state.f, state.multipliers)
 
     def screen(self, problem: Problem, state: State) -> Array | None:
         """A cheap number that is below the residual, for a solver whose residual is costly.
 
-        The residual is then computed only once this meets `tol`, and at the returned point.
+        The residual is then computed only once this meets `tol`.
         """
         return None
-
-    def linear_solver(self) -> LinearSolver:
-        """How to solve the linear systems of the derivatives."""
-        return LinearSolver()

@@ -1,95 +1,176 @@
-"""From a solver and a problem to a `Solution`."""
+"""The compiled steps of a solve: a method's attempt, and the `Solution` with its derivatives."""
 
-from typing import NamedTuple, cast
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
+import numpy as np
+from jax import Array, lax
 
 from jaxvi._jax.batching import Pace
 from jaxvi._jax.compact import compact
-from jaxvi._jax.pytree import replace
-from jaxvi.core import accuracy, feasibility, kkt, sensitivity
-from jaxvi.core.loop import Outcome
-from jaxvi.core.problem import Solver, State, Task
+from jaxvi._jax.control import rarely
+from jaxvi._jax.pytree import is_traced, pytree, replace, select, static
+from jaxvi._jax.sharding import on_any_mesh
+from jaxvi._jax.tracing import Traced
+from jaxvi.core import certificates, rounds, sensitivity
+from jaxvi.core.kkt import Lifted
+from jaxvi.core.problem import Problem, Solver, Task
+from jaxvi.core.rounds import Checked
 from jaxvi.core.solution import History, Solution
-from jaxvi.core.stages import attempts, in_turn
 from jaxvi.core.status import Status
-from jaxvi.sets.base import Multipliers
+from jaxvi.linear.matrix import finite, full_precision
+from jaxvi.linear.solver import DENSE_LIMIT, SMALL
+from jaxvi.sets.base import Offer
 
 # Thousands of cheap steps gain more from vector instructions across lanes than from one kernel.
 _APART = {Pace.ALONE: True, Pace.LIGHT: False, Pace.TOGETHER: False}
+_OPEN = "MAX_STEPS", "STALLED", "ROUNDING", "DIVERGED", "NOT_FINITE", "UNBOUNDED"
 
 
-class Tentative(NamedTuple):
-    """A result that stands only if it has converged. Otherwise the next attempt takes `end`."""
+@pytree
+class Method:
+    """A solver as one of those that a solve tries in turn.
 
-    solution: Solution
-    end: Outcome[State] | None
-
-
-def solution(
-    task: Task,
-    solver: Solver,
-    x0: Array,
-    tol: ArrayLike | None,
-    max_steps: ArrayLike,
-    history: bool,
-    attempt: int | None = None,
-    before: Outcome[State] | None = None,
-) -> Solution | Tentative:
-    """Solve, attach the derivatives, and lay the result out as the user's x.
-
-    With an `attempt`, only that one of the solver's is made, after others that ended at `before`.
-    Unless it is the last, the result is `Tentative`.
+    Attributes:
+        steps: the most that it may take, whatever the user allows.
+        warm: whether it starts from the best point of the method before it, and not from x0.
+        spare: whether it is left out where it would have to be compiled before it is needed.
     """
-    task = replace(task, linear=task.linear or solver.linear_solver())
-    relative = tol is None
-    tol = accuracy.default_tolerance(x0.dtype) if tol is None else tol
-    fixed, solver, x0, tol, before = jax.lax.stop_gradient((task, solver, x0, tol, before))
-    fixed = replace(fixed, set=solver.view(fixed.problem(tol, relative)))
-    posed = fixed.problem(tol, relative)
-    stages, only = solver.stages(posed), slice(None)
-    # Restarts go through all the attempts from each start, so they cannot take up earlier ones.
-    if attempt is not None and (attempt == 0 or fixed.restarts is None):
-        only = slice(attempt, attempt + 1)
-    last = attempts(stages)[only][-1] == attempts(stages)[-1]
 
-    if stages[0].in_step and attempt is None and fixed.restarts is None and not history:
-        before = compact(
-            lambda: in_turn(posed, stages, x0, max_steps, False, slice(1)), in_step=True
-        )
-        only = slice(1, None)
+    solver: Solver
+    steps: int | None = static(None)
+    warm: bool = static(False)
+    spare: bool = static(False)
 
-    def run(start: Array, limit: ArrayLike) -> Outcome[State]:
-        return in_turn(posed, stages, start, max_steps if history else limit, history, only, before)
 
-    def finish() -> Outcome[State]:
-        if fixed.restarts is None:
-            end = run(x0, max_steps)
-        else:
-            end = fixed.restarts(run, posed, x0, max_steps)
-        if last:
-            end = feasibility.explain(end, posed, x0, fixed.restarts and fixed.restarts.shared)
-        return replace(end, state=replace(end.state, memory=None))
+class Limits(NamedTuple):
+    tol: Any  # None if the user gave none
+    max_steps: Any
+    history: bool
 
-    end = compact(finish, _APART.get(stages[0].solver.pace(posed)))
-    problem = task.problem(tol)
-    state, K, lifted = end.state, fixed.set, kkt.Lifted(problem)
-    solved = end.status == Status.CONVERGED.value
-    z = lifted.join(state.x, cast(Multipliers, state.multipliers))
+
+def posed(task: Task, solver: Solver, tol: Any) -> Problem:
+    """The problem as this solver sees it. Its residual is the one that the solve reports."""
+    problem = replace(task.problem(tol), by_gap=solver.needs == Offer.LINEAR)
+    size = Lifted(problem).size
+    if not solver.linearises or (tol is not None and size <= SMALL // 4):
+        return problem
+    # Projections cost more than all else, and serve only to keep F where it is defined.
+    retracts = not problem.linear.affine and size <= DENSE_LIMIT
+    view = problem.set._unprojected(None if tol is None else problem.tol, retracts)
+    return replace(problem, set=view)
+
+
+def in_turn(task: Task, methods: Sequence[Method], x0: Any, limits: Limits) -> Checked:
+    """Try each method until one succeeds. A call that sees its results compiles only those."""
+    tol, max_steps, history = limits
+    steps = (None, max_steps) if history else (max_steps, None)
+    # With tol=0 the user asks for the iterates of one method.
+    methods = methods[:1] if tol is not None and not is_traced(tol) and tol == 0 else methods
+    task, methods, x0, tol = constant((task, methods, x0, tol))
+    end = _attempt(task, methods[0], x0, tol, *steps, None)
+    first = methods[0].solver
+    # A method that projects has shown already whether the set is empty.
+    if first.linearises or Offer.PROJECTION not in task.set._offers:
+        if is_traced(end) or is_open(np.asarray(end.status)):
+            end = end._replace(status=_explain(task, tol, end.status))
+    for method in methods[1:]:
+        if method.spare if is_traced(end) else not _is_doubted(end.status):
+            break
+        end = _attempt(task, method, x0, tol, *steps, end)
+    return end
+
+
+@on_any_mesh
+@jax.jit
+@full_precision
+def _explain(task: Task, tol: Any, status: Array) -> Array:
+    def explain() -> Array:
+        problem = task.problem(tol)
+        return certificates.explain(problem, status, is_open(status) & (problem.tol > 0))
+
+    return compact(explain, apart=True)
+
+
+def constant(tree: Any) -> Any:
+    """`tree` without derivatives. Arrays that are not traced stay as they are, at no cost."""
+    return jax.tree.map(lambda a: lax.stop_gradient(a) if is_traced(a) else a, tree)
+
+
+def _is_doubted(status: Any) -> Any:
+    status = status if is_traced(status) else np.asarray(status)
+    return is_open(status) & (status != Status.UNBOUNDED.value)
+
+
+def is_open(status: Any) -> Any:
+    """Whether it is a failure that another method or a certificate may improve on."""
+    return functools.reduce(lambda a, b: a | b, (status == Status[name].value for name in _OPEN))
+
+
+@on_any_mesh
+@functools.partial(jax.jit, static_argnums=5)
+@full_precision
+def _attempt(
+    task: Task,
+    method: Method,
+    x0: Any,
+    tol: Any,
+    max_steps: Any,
+    recorded: int | None,
+    before: Checked | None,
+) -> Checked:
+    def cast(setting: Any) -> Any:
+        floats = not isinstance(setting, Traced) and jnp.issubdtype(setting.dtype, jnp.floating)
+        return setting.astype(task.layout.dtype) if floats else setting
+
+    solver = jax.tree.map(cast, method.solver, is_leaf=lambda node: isinstance(node, Traced))
+    problem, x0 = posed(task, solver, tol), task.layout.flatten(x0)
+    lifted, max_steps = Lifted(problem), max_steps if recorded is None else recorded
+    limit = max_steps if method.steps is None else jnp.minimum(max_steps, method.steps)
+
+    def run(problem: Problem, x0: Array) -> Checked:
+        return rounds.solve(problem, solver, x0, max_steps, limit, recorded is not None)
+
+    def again(old: Checked) -> Checked:
+        x, multipliers = lifted.split(old.z)
+        # A start that depends on the carry keeps XLA from moving work out of the rare branch.
+        warm = (method.warm & jnp.isfinite(old.z).all()) | (old.status == Status.CONVERGED.value)
+        own = replace(problem, multipliers=multipliers) if method.warm else problem
+        new = run(own, jnp.where(warm, x, x0))
+        better = (new.status == Status.CONVERGED.value) | (new.residual < old.residual)
+        better |= new.status == Status.UNBOUNDED.value
+        return select(better, new, old)._replace(evaluations=old.evaluations + new.evaluations)
+
+    def later() -> Checked:
+        assert before is not None
+        return rarely(_is_doubted(before.status) & (problem.tol > 0), again, before)
+
+    end = compact(
+        (lambda: run(problem, x0)) if before is None else later, _APART.get(solver.pace(problem))
+    )
+    # `compact` rewrites F along with the rest. F as the user wrote it must give the same.
+    f = problem.F(end.z[: lifted.n])
+    same = jnp.abs(f - end.f) <= 2 * end.slack + jnp.finfo(f.dtype).eps ** 0.5 * jnp.abs(f)
+    refuted = (end.status == Status.CONVERGED.value) & ~same.all()
+    return end._replace(status=jnp.where(refuted, Status.ROUNDING.value, end.status))
+
+
+@on_any_mesh
+@jax.jit
+@full_precision
+def solution(task: Task, end: Checked) -> Solution:
+    """The result, laid out as the user's x, with its derivatives."""
+    lifted, K, layout = Lifted(task.problem(0)), lax.stop_gradient(task.set), task.layout
     # A finite point lets a loss mask a failure: NaN would survive a zero weight.
-    z = jnp.where(jnp.isfinite(z), z, 0)
-    z = sensitivity.differentiable(task, z, state.f, solved)
+    z = sensitivity.differentiable(task, finite(end.z), end.status == Status.CONVERGED.value)
     x, multipliers = lifted.split(z)
-
     rows = None
-    if history:
+    if end.history is not None:
         xs, residuals, estimates = end.history
         estimates = estimates and jax.vmap(K._report)(*estimates)[0]
-        rows = History(problem.layout.unflatten(xs), residuals, estimates)
-    reported = K._report(*multipliers)
-    x = problem.layout.unflatten(x)
-    result = Solution(x, end.residual, end.steps, state.evaluations, *reported, rows, end.status)
-    return result if last else Tentative(result, end if fixed.restarts is None else None)
+        rows = History(layout.unflatten(xs), residuals, estimates)
+    counts = end.residual, end.steps, end.evaluations
+    return Solution(layout.unflatten(x), *counts, *K._report(*multipliers), rows, end.status)

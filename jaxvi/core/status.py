@@ -10,8 +10,8 @@ from jaxvi._jax.pytree import is_traced
 
 # The code of a solve that has not stopped. It never leaves the loop.
 RUNNING = -1
-# Nor do these, with which a solver judges its own points: see `loop.iterate`.
-ACCURATE, SOLVED = -2, -3
+# Nor does this, with which a solver says that its last turn made no new iterate.
+PENDING = -2
 
 
 class Status(enum.IntEnum):

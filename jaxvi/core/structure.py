@@ -33,7 +33,7 @@ def planned(task: Task, solver: Solver | None, method: str | None, linearises: b
     if method is not None and method not in METHODS:
         names = ", ".join(map(repr, METHODS))
         raise ValueError(f"linear_solver is {method!r}. Leave it None, or use one of {names}.")
-    own = LinearSolver() if solver is None else solver.bind(task.layout).linear_solver()
+    own = LinearSolver() if solver is None else _asked_by(solver.bind(task.layout))
     if own.preconditioner is not None and method not in (None, "matrix_free"):
         raise ValueError(f"A preconditioner has no use with linear_solver={method!r}. Drop one.")
     if method is None and (own.matrix_free is not None or own.preconditioner is not None):
@@ -47,10 +47,16 @@ def planned(task: Task, solver: Solver | None, method: str | None, linearises: b
     given = given and given.array
     parts = task.F, task.args, task.set
     if not (linearises or is_traced(parts)):
-        return task  # nothing can ask for a Jacobian
+        return replace(task, linear=own)  # nothing can ask for a Jacobian
     structure = _structure(jax.tree.structure(parts), _types(parts), task.layout)
     linear = structure.choose(jax.tree.leaves(parts), given, method, linearises)
     return replace(task, linear=replace(linear, preconditioner=own.preconditioner))
+
+
+def _asked_by(solver: Solver) -> LinearSolver:
+    return LinearSolver(
+        *(getattr(solver, name, None) for name in ("matrix_free", "preconditioner"))
+    )
 
 
 def _types(tree: Any) -> tuple[jax.ShapeDtypeStruct, ...]:

@@ -9,18 +9,19 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxvi import _solve
-from jaxvi._jax.pytree import PyTree, is_traced, replace
+from jaxvi._jax.pytree import PyTree, replace
 from jaxvi._jax.sharding import on_any_mesh
-from jaxvi._jax.tracing import is_staging, snapshot
+from jaxvi._jax.tracing import snapshot
+from jaxvi.core import run
 from jaxvi.core.failure import masked
-from jaxvi.core.problem import Restarted, Solver
+from jaxvi.core.problem import Solver
 from jaxvi.core.solution import Solution
-from jaxvi.core.status import Status
+from jaxvi.games import restarts
 from jaxvi.games.equilibrium import Equilibrium, History
 from jaxvi.games.game import Game, mapping
 from jaxvi.games.players import Players, strategies
-from jaxvi.games.restarts import SecondOrder
-from jaxvi.sets import Box, Product
+from jaxvi.sets import Product
+from jaxvi.sets.boxes import Duals
 
 
 def solve(
@@ -83,26 +84,17 @@ def solve(
         g, h = _rows.eval_shape(game, players.layout.flat)
         counts = g.size, h.size
         if sum(counts):
-            K = Product(K, Box(np.repeat([0, -np.inf], counts), np.inf))
+            K = Product(K, Duals(np.repeat([0, -np.inf], counts), np.inf))
             z0 = x0, _first_prices(earlier, counts, players.layout.dtype)
         else:
             game = replace(game, shared=None)
     if earlier is not None:
         z0 = _warm_start(earlier, z0, game.shared is not None)
 
-    def attempt(convex_only: bool) -> Solution:
-        F: Any = Restarted(mapping, SecondOrder(game, convex_only))
-        options: Any = {"tol": tol, "max_steps": max_steps, "history": history}
-        options |= {"smoothing": smoothing, "linear_solver": linear_solver}
-        return _solve.solve(F, K, z0, solver, args=(game,), **options)
-
-    # An eager call can wait to compile the search for better moves until some player needs it.
-    eager = not (is_staging() or is_traced((game, K, z0, solver, tol, max_steps, smoothing)))
-    if eager and game.may_be_convex():
-        solution = attempt(convex_only=True)
-        if not is_traced(solution) and solution.status != Status.NOT_NASH:
-            return _result(game, solution)
-    return _result(game, attempt(convex_only=False))
+    task, z0 = _solve.prepare(mapping, K, z0, (game,))
+    settings = tol, max_steps, history, smoothing, linear_solver
+    task, methods, limits = _solve.plan(task, K, solver, *settings)
+    return _result(game, run.solution(task, restarts.equilibrium(game, task, methods, z0, limits)))
 
 
 def _warm_start(earlier: Equilibrium, z0: PyTree, shared: bool) -> Solution:

@@ -9,6 +9,7 @@ from jaxvi._jax.batching import Pace, pooled_while
 from jaxvi._jax.control import rarely
 from jaxvi.core.kkt import Lifted
 from jaxvi.core.problem import Problem, State, runaway
+from jaxvi.core.rounds import Checked
 from jaxvi.games.game import Game
 from jaxvi.linear.matrix import Operator, finite
 from jaxvi.numerics import curvature
@@ -24,9 +25,10 @@ _BATCH_ENTRIES = 1 << 20
 class Check:
     """The second-order conditions where a solve ended. `suspects` marks the non-convex players."""
 
-    def __init__(self, game: Game, problem: Problem, state: State) -> None:
+    def __init__(self, game: Game, problem: Problem, end: Checked) -> None:
+        x, self.multipliers = Lifted(problem).split(end.z)
+        state = State(x, end.f, end.evaluations)
         self.game, self.problem, self.state = game, problem, state
-        self.multipliers = problem.set._multipliers(state.x, state.f, state.multipliers)
         sizes, n = np.array(game.players.sizes), len(state.x)
         columns, starts = np.arange(sizes.max()), (np.cumsum(sizes) - sizes)[:, None]
         # A smaller strategy is padded with an index past the end, which reads 0 and writes nothing.
@@ -79,7 +81,7 @@ class Check:
 def _doubt(problem: Problem, state: State, multipliers: Multipliers, diagonal: Array) -> Array:
     """How much each gradient would change if every variable took its own Newton step."""
     lifted, z = Lifted(problem), state.x
-    lower, upper, weight, coupled = problem.set._core()._scalars(len(z))
+    lower, upper, weight, coupled, _ = problem.set._core()._scalars(len(z))
     gradient = lifted.mapping(lifted.join(z, multipliers), state.f)[: len(z)]
     step = jnp.clip(z - finite(gradient / jnp.abs(diagonal)), lower, upper) - z
     step = step if weight is None else jnp.where(weight > 0, 0, step)

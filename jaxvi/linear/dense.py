@@ -3,7 +3,6 @@
 On a CPU, LAPACK is never called on a batch here: that would keep `sweep` to one thread.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,7 +13,6 @@ from jax.typing import ArrayLike
 
 from jaxvi._jax import lanes, platform
 from jaxvi._jax.compact import compact
-from jaxvi._jax.control import rarely
 from jaxvi._jax.pytree import pytree
 from jaxvi.linear import checked, tiny, tiny_batch
 from jaxvi.linear.matrix import Blocks, Matrix, Operator
@@ -66,16 +64,9 @@ class Dense(Matrix):
         b: Array,
         accuracy: ArrayLike = 0,
         precondition: Operator | None = None,
-        damping: Array | None = None,
+        free: Array | None = None,
     ) -> Array:
-        def normal_equations(damping: Array, system: tuple[Array, Array]) -> tuple[Array, Array]:
-            A, b = system
-            return A.T @ A + jnp.diag(jnp.full_like(b, damping)), b @ A
-
-        system = self.array, b
-        if damping is not None:
-            system = rarely(damping > 0, functools.partial(normal_equations, damping), system)
-        return solve(*system)
+        return solve(self.array, b, free)
 
     def map(self, fn: Operator) -> "Dense":
         return Dense(fn(self.array))

@@ -69,7 +69,7 @@ def transpose(product: Operator, like: Array) -> Operator:
     return lambda v: pull(v)[0]
 
 
-def row_norms(product: Operator, like: Array) -> Array:
+def row_norms(product: Operator, like: Array, at_once: int = _AT_ONCE) -> Array:
     """Estimates of the Euclidean norms of the rows, from a few products with random vectors."""
 
     def square(seed: Array) -> Array:
@@ -77,9 +77,11 @@ def row_norms(product: Operator, like: Array) -> Array:
         return product(jnp.sign(probe) + probe / 8) ** 2
 
     def add(k: Array, total: Array) -> Array:
-        return total + sum(jax.vmap(square)(k * _AT_ONCE + jnp.arange(_AT_ONCE, dtype=jnp.int32)))
+        if at_once == 1:  # which serves a product that has no `vmap`
+            return total + square(k)
+        return total + jax.vmap(square)(k * at_once + jnp.arange(at_once, dtype=jnp.int32)).sum(0)
 
-    rounds = jnp.int32(0), jnp.int32(_PROBES // _AT_ONCE)
+    rounds = jnp.int32(0), jnp.int32(_PROBES // at_once)
     return jnp.sqrt(lax.fori_loop(*rounds, add, jnp.zeros_like(like)) / _PROBES)
 
 

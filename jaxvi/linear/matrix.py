@@ -1,7 +1,8 @@
 """What solvers ask of a square matrix, whatever its storage."""
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, ParamSpec, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 Operator = Callable[[Array], Array]
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 def _as_slice(index: np.ndarray) -> slice | None:
@@ -100,13 +103,14 @@ class Matrix:
         b: Array,
         accuracy: ArrayLike = 1e-6,
         precondition: Operator | None = None,
-        damping: Array | None = None,
+        free: Array | None = None,
     ) -> Array:
         """`factor().solve(b)`, which for a single b may be cheaper.
 
-        Where `damping` is positive, a stored matrix gives (AᵀA + damping·I)⁻¹Aᵀb instead.
+        Outside `free`, if that is given, the rows of A are known to be those of the identity.
         """
-        return self.factor(accuracy, precondition).solve(b)
+        v = self.factor(accuracy, precondition).solve(b)
+        return v if free is None else jnp.where(free, v, b)
 
     def map(self, fn: Operator) -> "Matrix":
         """A stored matrix with `fn` applied to its entries. It must send zero to zero."""
@@ -138,6 +142,22 @@ def to_array(product: Operator, like: Array) -> Array:
 def reciprocal(sizes: Array) -> Array:
     """The factors that scale these sizes to 1, leaving alone what has no size."""
     return jnp.where(sizes > jnp.finfo(sizes.dtype).tiny ** 0.5, 1 / sizes, 1)
+
+
+def ratio(error: Array, size: ArrayLike) -> Array:
+    """error / size, where no error is no error whatever the size."""
+    return jnp.where(error == 0, 0, error / size)
+
+
+def full_precision(fn: Callable[P, T]) -> Callable[P, T]:
+    """`fn`, whose float32 products keep all their bits on a GPU or a TPU too."""
+
+    @functools.wraps(fn)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return fn(*args, **kwargs)
+
+    return call
 
 
 def finite(v: Array) -> Array:

@@ -39,6 +39,7 @@ class LinearSolver:
         method: "dense", "banded", "sparse" or "matrix_free"; None goes by the size alone.
         pattern: that of all those matrices, for the banded and sparse methods.
         affine: whether J is known to be the same at every point.
+        non_negative: whether J is known to be symmetric, with no negative entry.
         patience: the Krylov iterations that are tried before a matrix is stored and factorised.
     """
 
@@ -48,6 +49,7 @@ class LinearSolver:
     pattern: Pattern | None = None
     affine: bool = static(False)
     patience: int = static(0)
+    non_negative: bool = static(False)
 
     def method_for(self, size: int) -> str:
         if self.method is not None:
@@ -64,7 +66,7 @@ class LinearSolver:
         """
         if self.method_for(len(like)) == "matrix_free":
             return krylov.MatrixFree(product, like)
-        return self._store(product, like).map(finite)
+        return self.store(product, like).map(finite)
 
     def lazy_jacobian(self, product: Operator, like: Array) -> Matrix:
         """`jacobian` for a single solve, for which a Krylov method may be the faster."""
@@ -72,7 +74,8 @@ class LinearSolver:
             return self.jacobian(product, like)
         return KrylovFirst(product, like, lambda: self.jacobian(product, like), self.patience)
 
-    def _store(self, product: Operator, like: Array) -> Matrix:
+    def store(self, product: Operator, like: Array) -> Matrix:
+        """The matrix of a product, with its pattern if that is known, and else dense."""
         if self.pattern is None:
             return dense.Dense(to_array(product, like))
         return Sparse(self.pattern.values(product, like), self.pattern, self.method == "sparse")
@@ -91,7 +94,7 @@ class LinearSolver:
 
         def direct() -> tuple[Array, Array]:
             if self.pattern is not None:
-                return checked.solve(self._store(product, b), b, product, point)
+                return checked.solve(self.store(product, b), b, product, point)
             origin = jnp.zeros_like(b) if point is None else point
             return dense.solve_checked(to_array(product, b), b, origin)
 
@@ -147,8 +150,8 @@ class KrylovFirst(krylov.MatrixFree):
         b: Array,
         accuracy: ArrayLike = 1e-6,
         precondition: Operator | None = None,
-        damping: Array | None = None,
+        free: Array | None = None,
     ) -> Array:
         v, error = krylov.bicgstab(self.product, b, accuracy, None, self.patience)
-        failed = ~(error <= 2 * accuracy) | (damping is not None and damping > 0)
-        return _if_needed(failed, lambda: self.store().solve(b, damping=damping), v)
+        v = _if_needed(~(error <= 2 * accuracy), lambda: self.store().solve(b), v)
+        return v if free is None else jnp.where(free, v, b)

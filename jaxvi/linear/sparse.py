@@ -11,7 +11,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvi._jax import callbacks, platform
-from jaxvi._jax.control import rarely
 from jaxvi._jax.pytree import pytree, replace, static
 from jaxvi.linear import banded, krylov
 from jaxvi.linear.matrix import Blocks, Factors, Matrix, Operator, reciprocal
@@ -82,14 +81,14 @@ class Sparse(Matrix):
         b: Array,
         accuracy: ArrayLike = 0,
         precondition: Operator | None = None,
-        damping: Array | None = None,
+        free: Array | None = None,
     ) -> Array:
-        if damping is not None:
-            return rarely(damping > 0, lambda _: self.least_squares(damping**0.5)(b), self.solve(b))
         if self.on_host:
-            return self.inverse()(b)
-        place, width = self.pattern.place, self.pattern.width
-        return _at(banded.solve(*self._in_band(), self.values, width, _placed(b, place)), place)
+            v = self.inverse()(b)
+        else:
+            place, width = self.pattern.place, self.pattern.width
+            v = _at(banded.solve(*self._in_band(), self.values, width, _placed(b, place)), place)
+        return v if free is None else jnp.where(free, v, b)
 
     def inverse(self) -> Operator:
         return self.factor(_EXACT).solve

@@ -1,7 +1,6 @@
 """Spatial price equilibrium between m supply markets and n demand markets."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,17 +10,21 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 from jax.typing import ArrayLike
 
-from jaxvi._jax.pytree import exportable, is_traced, pytree
+from jaxvi._jax.layout import Layout
+from jaxvi._jax.pytree import exportable, is_traced, pytree, replace, static
 from jaxvi._jax.sharding import on_any_mesh
 from jaxvi._jax.tracing import snapshot
-from jaxvi.core import implicit
-from jaxvi.core.loop import iterate
+from jaxvi.core import implicit, rounds
+from jaxvi.core.problem import Problem, Solver, State, default_tolerance, runaway
 from jaxvi.core.result import Result, show, span
-from jaxvi.core.status import RUNNING, Status
+from jaxvi.core.status import Status
+from jaxvi.linear.matrix import full_precision
+from jaxvi.linear.solver import LinearSolver
 from jaxvi.markets import curves
 from jaxvi.markets.model import Market, from_prices
 from jaxvi.numerics import checks
-from jaxvi.solvers.common import require_flag
+from jaxvi.sets import NonNegative
+from jaxvi.solvers.common import give_up, require_flag
 
 
 @exportable
@@ -76,7 +79,8 @@ def spatial_equilibrium(
         accelerate: whether to begin with Newton's method on the prices, and to give the sweeps
             momentum. False gives the textbook method, which is far slower on large markets.
         start: m × n flows to start from; by default none.
-        tol: the residual that counts as converged: by default 1e-8 in float64, 1e-4 in float32.
+        tol: the residual that counts as converged. By default the verdict ignores units, as that
+            of `vi.solve` does.
         max_steps: the most sweeps. With `tol=0`, exactly this many.
 
     >>> eq = spatial_equilibrium(([2, 3], 1), ([20, 9], 1), ([[1, 1], [0, 9]], 1))
@@ -96,9 +100,7 @@ def spatial_equilibrium(
         stiffness = np.broadcast_to(np.reshape(np.asarray(eta), (-1, 1)) + np.asarray(g), shape)
         checks.require_positive("supply slope + transport slope", stiffness)
     dtype = curves.common_dtype(psi, eta, q, r, h, g)
-    if tol is None:
-        tol = 1e-8 if dtype == np.float64 else 1e-4
-    for name, value in ("tol", tol), ("max_steps", max_steps):
+    for name, value in ("tol", 0 if tol is None else tol), ("max_steps", max_steps):
         checks.require_scalar(name, value)
         checks.require_non_negative(name, value)
     checks.require("max_steps", max_steps, lambda k: k == np.floor(k), "a whole number")
@@ -123,18 +125,17 @@ def _shape(psi: Any, eta: Any, q: Any, r: Any, **tables: Any) -> tuple[int, int]
 
 
 class Progress(NamedTuple):
-    x: Array
     before: Array | None  # the flows a sweep ago, if there is momentum
     run: Array  # sweeps since momentum last failed
-    residual: Array
-    least: Array
+    least: Array  # residual
     idle: Array  # sweeps spent at rounding error
 
 
 @on_any_mesh
 @functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
+@full_precision
 def _kernel(
-    data: tuple, tol: Array, max_steps: Array, shape: Any, dtype: Any, order: str, accelerate: bool
+    data: tuple, tol: Any, max_steps: Array, shape: Any, dtype: Any, order: str, accelerate: bool
 ) -> Equilibrium:
     sizes = shape[0], shape[0], shape[1], shape[1], shape, shape, shape
     *arrays, x = (
@@ -142,40 +143,59 @@ def _kernel(
     )
     market = Market(*arrays)
     fixed, x = lax.stop_gradient((market, jnp.where(market.h == jnp.inf, 0, jnp.maximum(x, 0))))
-    if accelerate:
-        guess = from_prices(fixed, x)
-        x = jnp.where((fixed.rise(x, guess) < 0) | (fixed.residual(guess) <= tol), guess, x)
-    residual, none = fixed.residual(x), jnp.int32(0)
-    end = iterate(
-        Progress(x, x if accelerate else None, none, residual, residual, none),
-        functools.partial(_advance, fixed, _cyclic if order == "cyclic" else _greedy),
-        lambda now: (
-            now.residual,
-            jnp.where((now.idle > 100) & (tol > 0), Status.ROUNDING, RUNNING),
-        ),
-        tol=tol,
-        max_steps=max_steps,
-        refusal=(~(fixed.is_valid() & (tol >= 0)), Status.INVALID_SETTING),
-    )
-    x = _differentiable(market, end.state.x, end.status == Status.CONVERGED)
+    solver = _Sweeps(fixed, order, accelerate)
+
+    open_routes = fixed._replace(h=jnp.minimum(fixed.h, runaway(dtype)))
+
+    def F(flows: Array) -> Array:
+        return open_routes.excess(flows.reshape(x.shape)).ravel()
+
+    limit = jnp.asarray(default_tolerance(dtype) if tol is None else tol, dtype)
+    layout, linear = Layout.vector(x.size, dtype), LinearSolver(affine=True, non_negative=True)
+    problem = Problem(F, NonNegative(), layout, limit, linear, relative=tol is None)
+    end = rounds.solve(problem, solver, x.ravel(), max_steps, max_steps, history=False)
+    x = _differentiable(market, end.z.reshape(x.shape), end.status == Status.CONVERGED)
     totals = x.sum(0), x.sum(1)
     return Equilibrium(x.T, *totals, *market.prices(x), end.residual, end.steps, end.status)
 
 
-def _advance(market: Market, sweep: Callable[[Market, Array], Array], now: Progress) -> Progress:
-    if now.before is None:
-        x, run = sweep(market, now.x), now.run
-    else:
-        weight = now.run.astype(now.x.dtype) / (now.run + 3).astype(now.x.dtype)
-        x = sweep(market, jnp.maximum(now.x + weight * (now.x - now.before), 0))
-        # A sweep that would raise the objective is dropped, and the next is a plain one.
-        kept = (market.rise(now.x, x) <= 0) | (now.run == 0)
-        x, run = jnp.where(kept, x, now.x), jnp.where(kept, now.run + 1, 0)
-    residual = market.residual(x)
-    size = sum(jnp.abs(a).max() for a in (market.psi, market.q, x))
-    noise = (residual >= now.least) & (now.least <= 64 * jnp.finfo(x.dtype).eps * size)
-    before, least = None if now.before is None else now.x, jnp.minimum(residual, now.least)
-    return Progress(x, before, run, residual, least, jnp.where(noise, now.idle + 1, 0))
+@pytree
+class _Sweeps(Solver):
+    """Sweeps over the demand markets. The flows have a row for each of those."""
+
+    market: Market
+    order: str = static()
+    accelerate: bool = static()
+
+    def is_valid(self) -> Array:
+        return self.market.is_valid()
+
+    def init(self, problem: Problem, x0: Array) -> State:
+        market, x, none = self.market, x0.reshape(self.market.h.shape), jnp.int32(0)
+        if self.accelerate:
+            guess = from_prices(market, x)
+            better = (market.rise(x, guess) < 0) | (market.residual(guess) <= problem.tol)
+            x = jnp.where(better, guess, x)
+        memory = Progress(x if self.accelerate else None, none, market.residual(x), none)
+        return problem.start(x.ravel(), memory=memory)
+
+    def advance(self, problem: Problem, state: State) -> State:
+        market, (before, run, least, idle) = self.market, state.memory
+        old, sweep = state.x.reshape(market.h.shape), _cyclic if self.order == "cyclic" else _greedy
+        if before is None:
+            x = sweep(market, old)
+        else:
+            weight = run.astype(old.dtype) / (run + 3).astype(old.dtype)
+            x = sweep(market, jnp.maximum(old + weight * (old - before), 0))
+            # A sweep that would raise the objective is dropped, and the next is a plain one.
+            kept = (market.rise(old, x) <= 0) | (run == 0)
+            x, run, before = jnp.where(kept, x, old), jnp.where(kept, run + 1, 0), old
+        new = problem.move(state, x.ravel())
+        residual = self.residual(problem, new)
+        size = sum(jnp.abs(a).max() for a in (market.psi, market.q, x))
+        noise = (residual >= least) & (least <= 64 * jnp.finfo(x.dtype).eps * size)
+        memory = Progress(before, run, jnp.minimum(residual, least), jnp.where(noise, idle + 1, 0))
+        return replace(new, memory=memory, verdict=give_up(problem, memory.idle > 100, True))
 
 
 def _cyclic(market: Market, x: Array) -> Array:

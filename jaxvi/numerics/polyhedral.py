@@ -27,7 +27,8 @@ def project(v: Array, A: Array, b: Array, equalities: int = 0) -> tuple[Array, A
     if m == 0:
         return v, b
     A, b, lengths = _unit_rows(A, b)
-    work, found = _dual_active_set(*lax.stop_gradient((v, A, b)), equalities)
+    end = _dual_active_set(*lax.stop_gradient((v, A, b)), equalities)
+    work, found = end.work, end.outcome == _SOLVED
 
     def conditions(point: Array) -> Array:
         x, u = jnp.split(point, [len(v)])
@@ -47,6 +48,14 @@ def project(v: Array, A: Array, b: Array, equalities: int = 0) -> tuple[Array, A
     return jnp.where(found, x, jnp.nan), jnp.where(found, work.scatter(u, m) / lengths, jnp.nan)
 
 
+def nearest(v: Array, A: Array, b: Array, equalities: int = 0) -> Array:
+    """`project` without multipliers or derivatives, which compiles to less."""
+    if len(b) == 0:
+        return v
+    end = _dual_active_set(v, *_unit_rows(A, b)[:2], equalities)
+    return jnp.where(end.outcome == _SOLVED, end.x, jnp.nan)
+
+
 @functools.partial(jax.jit, static_argnames="equalities")
 def minimize_linear(c: Array, A: Array, b: Array, equalities: int = 0) -> Array:
     """A point that minimises ⟨c, x⟩: a vertex, unless there are ties. NaN if there is none."""
@@ -54,7 +63,8 @@ def minimize_linear(c: Array, A: Array, b: Array, equalities: int = 0) -> Array:
         return jnp.where(c == 0, c, jnp.nan)
     c, A, b = lax.stop_gradient((c, A, b))
     A, b, _ = _unit_rows(A, b)
-    work, found = _dual_active_set(jnp.zeros_like(c), A, b, equalities)
+    end = _dual_active_set(jnp.zeros_like(c), A, b, equalities)
+    work, found = end.work, end.outcome == _SOLVED
     (m, n), tiny = A.shape, 64 * jnp.finfo(c.dtype).eps
 
     def pivot(carry: Any) -> Any:
@@ -100,7 +110,7 @@ class _Dual(NamedTuple):
     outcome: Array
 
 
-def _dual_active_set(v: Array, A: Array, b: Array, equalities: int) -> tuple[WorkingSet, Array]:
+def _dual_active_set(v: Array, A: Array, b: Array, equalities: int) -> _Dual:
     """Goldfarb and Idnani's method: add the most violated row, dropping any that start to pull."""
     (m, n), eps = A.shape, jnp.finfo(v.dtype).eps
     index = jnp.arange(m, dtype=jnp.int32)
@@ -139,5 +149,5 @@ def _dual_active_set(v: Array, A: Array, b: Array, equalities: int) -> tuple[Wor
     work = WorkingSet.empty(min(m, n), n, v.dtype)
     outcome = jnp.where(sound, _RUNNING, _FAILED)
     start = _Dual(v, work, jnp.zeros_like(b), jnp.int32(-1), index < 0, jnp.int32(0), outcome)
-    end = lax.while_loop(lambda s: (s.outcome == _RUNNING) & (s.steps < 20 * (m + n)), step, start)
-    return end.work, end.outcome == _SOLVED
+    limit = 20 * (m + n)
+    return lax.while_loop(lambda s: (s.outcome == _RUNNING) & (s.steps < limit), step, start)

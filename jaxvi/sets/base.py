@@ -2,6 +2,7 @@
 
 import enum
 from collections.abc import Sequence
+from types import UnionType
 from typing import Any, NamedTuple
 
 import jax
@@ -44,26 +45,29 @@ _WORDS = {
 
 
 class Scalars(NamedTuple):
-    """A term entry by entry, as bounds or an L1 weight. `coupled` marks entries that are neither.
+    """A term entry by entry, as bounds or an L1 weight. A field is None where no entry has it.
 
-    A field is None where no entry has it. `coupled` is known at trace time.
+    Two masks are known at trace time: `coupled` marks the entries that are neither, and `dual`
+    those that are the multipliers of constraints.
     """
 
     lower: Any = None
     upper: Any = None
     weight: Any = None
     coupled: np.ndarray | None = None
+    dual: np.ndarray | None = None
 
     @staticmethod
     def join(parts: "Sequence[Scalars]", sizes: Sequence[int]) -> "Scalars":
         def field(values: Sequence[Any], absent: Any) -> Any:
             if all(v is None for v in values):
                 return None
-            xp: Any = np if absent is False else jnp
+            xp: Any = jnp if any(isinstance(v, Array) for v in values) else np
             filled = (absent if v is None else v for v in values)
             return xp.concatenate(list(map(xp.broadcast_to, filled, sizes)))
 
-        return Scalars(*map(field, zip(*parts, strict=True), (-np.inf, np.inf, 0.0, False)))
+        absent = -np.inf, np.inf, 0.0, False, False
+        return Scalars(*map(field, zip(*parts, strict=True), absent))
 
 
 class Cones(NamedTuple):
@@ -97,19 +101,19 @@ class Term:
         return True
 
     def prox(self, x: Array, step: ArrayLike = 1.0) -> Array:
-        """The y that minimises φ(y) + ‖y − x‖² / (2 step)."""
+        """The y that minimises φ(y) + ‖y − x‖² / (2 step).
+
+        A bound term also takes a step for each entry, if that is the same within each `_block_max`.
+        """
         raise NotImplementedError(f"{type(self).__name__} has no proximal map or projection.")
 
     def _enter(self, x: Array) -> Array:
         """A point near x at which the term is finite, or x if the term cannot find one."""
         return self.prox(x, jnp.finfo(x.dtype).eps) if Offer.PROX in self._offers else x
 
-    def _retract(self, x: Array, scales: Array | None, inset: ArrayLike) -> Array:
-        """`_enter` for an x in the core, keeping off the boundary where that is easy.
-
-        A set may move each entry in proportion to its `scales`, and stay `inset` from its faces.
-        """
-        return x if self._core() is self else self._enter(x)
+    def _retract(self, x: Array, scales: Array) -> Array:
+        """A point of the set near an x of its core. Entries move in proportion to `scales`."""
+        return x
 
     def _prox_in(self, x: Array, metric: Array | None) -> Array:
         """The y that minimises φ(y) + ½‖y − x‖² in the metric."""
@@ -127,12 +131,17 @@ class Term:
     def _scalars(self, size: int) -> Scalars:
         return Scalars(coupled=np.ones(size, bool))
 
+    def _block_max(self, v: Array) -> Array:
+        """For each entry, the largest of v among those that the proximal map couples with it."""
+        separable = self._scalars(len(v)).coupled is None
+        return v if separable else jnp.broadcast_to(v.max(), v.shape)
+
     @property
     def _is_conic(self) -> bool:
         """Whether this core consists of bounds and `_cones` alone."""
         return False
 
-    def _contains(self, kind: type) -> bool:
+    def _contains(self, kind: type | UnionType) -> bool:
         """Whether the term, or any part of it, is of this class."""
         parts = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, kind))
         return any(isinstance(part, kind) for part in parts)
@@ -267,13 +276,6 @@ class Set(Term):
 
         origin = jnp.zeros_like(x)
         return jax.jacfwd(rows)(origin), -rows(origin), len(self.equalities(origin))
-
-
-def balanced_step(x: Array, f: Array) -> Array:
-    """The step nearest to 1 at which x − step·f keeps enough digits of both terms."""
-    balance, slack = jnp.abs(x).max() / jnp.abs(f).max(), jnp.finfo(x.dtype).eps ** 0.2
-    step = jnp.clip(1, slack * balance, balance / slack)
-    return lax.stop_gradient(jnp.where((balance > 0) & (balance < jnp.inf), step, 1))
 
 
 def iterated_prox(term: Term, x: Array, metric: Array) -> Array:

@@ -104,6 +104,14 @@ class Box(Set):
         return Scalars(self.lower, self.upper)
 
 
+@pytree
+class Duals(Box):
+    """The bounds on variables that are multipliers, for a mapping that has taken in constraints."""
+
+    def _scalars(self, size: int) -> Scalars:
+        return Scalars(self.lower, self.upper, dual=np.ones(size, bool))
+
+
 def require_bounds(name: str, lower: PyTree, upper: PyTree) -> None:
     """Raise if the bounds of the set `name` are plainly wrong."""
     for side, bound in ("lower", lower), ("upper", upper):

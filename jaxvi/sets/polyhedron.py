@@ -14,7 +14,7 @@ from jaxvi._jax.pytree import PyTree, pytree, replace, static
 from jaxvi.numerics import polyhedral
 from jaxvi.numerics.checks import require, require_finite
 from jaxvi.sets import rows
-from jaxvi.sets.base import Multipliers, Offer, Set, balanced_step
+from jaxvi.sets.base import Multipliers, Offer, Set
 from jaxvi.sets.boxes import Box, Reals, require_bounds, spread_bounds
 from jaxvi.sets.constrained import normal_weights
 
@@ -135,22 +135,17 @@ class Polyhedron(Set):
         fixed = jax.lax.stop_gradient(x)
         return jax.lax.stop_gradient(jnp.clip(x, self.lower, self.upper)) + (x - fixed)
 
-    def _retract(self, x: Array, scales: Array | None, inset: ArrayLike) -> Array:
-        inner = replace(self, b=self.b - inset * rows.lengths(self.A))
-        if self.lower is not None:
-            margin = jnp.minimum(inset, (self.upper - self.lower) / 4)
-            inner = replace(inner, lower=self.lower + margin, upper=self.upper - margin)
+    def _retract(self, x: Array, scales: Array) -> Array:
+        A, b, equalities = self._rows(x)
         # Scales that are too far from those that balance the matrix would make independent rows
         # look dependent.
-        A, b, equalities = inner._rows(x)
-        units = rows.balancing(A, jnp.ones_like(x) if scales is None else scales)
-        if scales is not None:
-            shares = scales / units
-            units *= jnp.maximum(shares / shares.max(), jnp.finfo(x.dtype).eps ** 0.3)
-        nearest = polyhedral.project(x / units, A * units[None], b, equalities)[0]
+        units, eps = rows.balancing(A, scales), jnp.finfo(x.dtype).eps
+        shares = scales / units
+        units *= jnp.maximum(shares / shares.max(), eps**0.3)
+        nearest = polyhedral.nearest(x / units, A * units[None], b, equalities)
         # What rounding leaves of a zero would be taken for the scale of its variable.
-        noise = 16 * jnp.finfo(x.dtype).eps * jnp.abs(nearest - x / units).max()
-        return inner._within_bounds(jnp.where(jnp.abs(nearest) < noise, 0, units * nearest))
+        noise = 16 * eps * jnp.abs(nearest - x / units).max()
+        return jnp.clip(jnp.where(jnp.abs(nearest) < noise, 0, units * nearest), *self._bounds())
 
     def _residual(self, x: Array, f: Array, multipliers: Multipliers | None) -> Array:
         natural = super()._residual(x, f, multipliers)
@@ -176,7 +171,10 @@ class Polyhedron(Set):
         A, b, equalities = self._rows(x)
         units = rows.balancing(A, jnp.ones_like(x))
         x, f = x / units, f * units
-        step = balanced_step(x, f)
+        # The step nearest to 1 at which x − step·f keeps enough digits of both terms.
+        balance, slack = jnp.abs(x).max() / jnp.abs(f).max(), jnp.finfo(x.dtype).eps ** 0.2
+        step = jnp.clip(1, slack * balance, balance / slack)
+        step = jnp.where((balance > 0) & (balance < jnp.inf), step, 1)
         u, v = normal_weights(x - step * f, A * units[None], b, equalities)
         return u[: len(self.b)] / step, v / step
 
@@ -203,8 +201,8 @@ class Unprojected(Polyhedron):
     def _enter(self, x: Array) -> Array:
         return self._core()._enter(x)
 
-    def _retract(self, x: Array, scales: Array | None, inset: ArrayLike) -> Array:
-        return super()._retract(x, scales, inset) if self.retracts else x
+    def _retract(self, x: Array, scales: Array) -> Array:
+        return super()._retract(x, scales) if self.retracts else x
 
     def _multipliers(self, x: Array, f: Array, known: Multipliers | None = None) -> Multipliers:
         return known or (jnp.zeros_like(self.b), jnp.zeros_like(self.b_eq))

@@ -161,6 +161,8 @@ class Product(Set):
     def prox(self, x: Array, step: ArrayLike = 1.0) -> Array:
         x = floating(x)
         bound = self._bind(Layout.of(x))
+        if jnp.ndim(step):
+            return bound._join(lambda part, x, step: part.prox(x, step), x, jnp.asarray(step))
         return bound._join(lambda part, x: part.prox(x, step), x.ravel()).reshape(x.shape)
 
     def _nearest(self, x: Array, diagonal: Array | None) -> Array:
@@ -169,8 +171,11 @@ class Product(Set):
     def _enter(self, x: Array) -> Array:
         return self._join(lambda part, x: part._enter(x), x)
 
-    def _retract(self, x: Array, scales: Array | None, inset: ArrayLike) -> Array:
-        return self._join(lambda part, x, scales: part._retract(x, scales, inset), x, scales)
+    def _retract(self, x: Array, scales: Array) -> Array:
+        return self._join(lambda part, x, scales: part._retract(x, scales), x, scales)
+
+    def _block_max(self, v: Array) -> Array:
+        return self._join(lambda part, v: part._block_max(v), v)
 
     def _minimize_linear(self, c: Array) -> Array:
         return self._join(lambda part, c: part._minimize_linear(c), c)

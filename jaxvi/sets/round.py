@@ -145,6 +145,10 @@ class SecondOrderCone(Set):
         t, _, length = self._polar(x)
         return jnp.where(self.slope > 0, length - self.slope * t, jnp.maximum(length, -t))[:, 0]
 
+    def _block_max(self, v: Array) -> Array:
+        cones = v.reshape(self._shape)
+        return jnp.broadcast_to(cones.max(1, keepdims=True), cones.shape).ravel()
+
     def _cones(self) -> list[Cones]:
         assert self._shape is not None
         return [Cones(np.arange(np.prod(self._shape)).reshape(self._shape), self.slope[:, 0])]

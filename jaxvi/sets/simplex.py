@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxvi._jax.layout import Layout, cast
 from jaxvi._jax.pytree import pytree, replace
 from jaxvi.numerics.checks import require_finite, require_non_negative
-from jaxvi.sets.base import Multipliers, Offer, Set, balanced_step
+from jaxvi.sets.base import Multipliers, Offer, Set
 from jaxvi.sets.boxes import NonNegative
 
 # Up to this length, comparing all pairs in one fused kernel beats a loop.
@@ -85,7 +85,7 @@ class Simplex(Set):
         best = jnp.arange(c.shape[1])[None] == jnp.argmin(c, 1, keepdims=True)
         return jnp.where(best, self.total, 0).ravel()
 
-    def _retract(self, x: Array, scales: Array | None, inset: ArrayLike) -> Array:
+    def _retract(self, x: Array, scales: Array) -> Array:
         rows = self._table(x)
         sums = rows.sum(1, keepdims=True)
         return (self.total * jnp.where(sums > 0, rows / sums, 1 / rows.shape[1])).ravel()
@@ -100,6 +100,8 @@ class Simplex(Set):
         return 0, len(self.total)
 
     def _multipliers(self, x: Array, f: Array, known: Multipliers | None = None) -> Multipliers:
-        step = balanced_step(x, f)
-        v = self._table(x - step * f)
-        return jnp.zeros(0, x.dtype), self._level(v, jnp.ones_like(v))[:, 0] / step
+        # The entries in use share one value of f. Its mean is taken from the least, exactly.
+        x, f = self._table(x), self._table(f)
+        least, total = f.min(1, keepdims=True), x.sum(1)
+        above = jnp.where(x > 0, x * (f - least), 0).sum(1) / jnp.where(total > 0, total, 1)
+        return jnp.zeros(0, x.dtype), -(least[:, 0] + above)

@@ -1,7 +1,6 @@
 """The methods, one family a file."""
 
 from jaxvi.solvers.anderson import Anderson
-from jaxvi.solvers.choice import default as default
 from jaxvi.solvers.decomposition import Decomposition
 from jaxvi.solvers.descent import ResidualDescent
 from jaxvi.solvers.ellipsoidal import Ellipsoidal

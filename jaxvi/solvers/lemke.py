@@ -11,7 +11,8 @@ from jaxvi._jax.control import is_affine
 from jaxvi._jax.platform import one_at_a_time
 from jaxvi._jax.pytree import pytree, select
 from jaxvi.core.kkt import Lifted
-from jaxvi.core.problem import Problem, Solver, State
+from jaxvi.core.problem import Problem, Solver, State, runaway
+from jaxvi.core.status import RUNNING, Status
 from jaxvi.linear import dense, noise
 from jaxvi.linear.matrix import reciprocal
 from jaxvi.numerics import pivoting
@@ -29,7 +30,6 @@ class Memory(NamedTuple):
     units: Array
     paths: Array
     solutions: Array  # how many of the paths ended at one
-    residual: Array
 
 
 @pytree
@@ -52,6 +52,7 @@ class Lemke(Solver):
 
     needs = Offer.POLYHEDRON
     default_steps = _PATHS
+    linearises = True
 
     def pace(self, problem: Problem) -> Pace:
         return Pace.ALONE
@@ -74,30 +75,31 @@ class Lemke(Solver):
         M, q = rows[:, None] * M * units[None], rows * q
         scaled = Homotopy(M, q, lower / units, upper / units, z / units, origin + 1)
         x, multipliers = lifted.split(z)
-        memory = Memory(scaled, units, jnp.int32(0), jnp.int32(0), jnp.array(jnp.inf, x.dtype))
+        memory = Memory(scaled, units, jnp.int32(0), jnp.int32(0))
         return problem.start(x, memory=memory, multipliers=multipliers)
 
     def advance(self, problem: Problem, state: State) -> State:
-        lifted, (scaled, units, paths, solutions, least) = Lifted(problem), state.memory
+        lifted, (scaled, units, paths, solutions) = Lifted(problem), state.memory
         most_pivots = (100 + 10 * lifted.size) * (1 + paths)
         bounded = isinstance(lifted.scalars.lower, float)  # as in `NonNegative`
         z, end = pivoting.follow(*_path(scaled, lifted.n, paths, bounded), most_pivots)
         z = _refine(scaled, z)
         x, multipliers = lifted.split(z * units)
         f = problem.F(x)
-        residual = problem.residual(x, f, multipliers)
-        best = select(
-            residual < least,
-            (x, f, multipliers, residual),
-            (state.x, state.f, state.multipliers, least),
-        )
         solutions += (end == End.SOLUTION.value).astype(jnp.int32)
         # A solution that misses the tolerance is spoilt by rounding. Another may be more accurate.
         floor = 100 * jnp.finfo(z.dtype).eps * (jnp.abs(scaled.M) @ jnp.abs(z)).max()
         rounding = (solutions >= 3) & (end == End.SOLUTION.value) & (_residual(scaled, z) <= floor)
         verdict = common.give_up(problem, rounding | (paths + 1 >= _PATHS), rounding)
-        memory = Memory(scaled, units, paths + 1, solutions, best[3])
-        return State(best[0], best[1], state.evaluations + 1, memory, best[2], verdict)
+        due = end == End.SOLUTION.value
+        if not problem.relative:
+            due = (problem.residual(x, f, multipliers) <= problem.tol) & (problem.tol > 0)
+        verdict = jnp.where(due & (verdict == RUNNING), Status.CONVERGED.value, verdict)
+        old = state.x, state.f, state.multipliers
+        sound = (jnp.abs(z * units) < runaway(z.dtype)).all() & jnp.isfinite(f).all()
+        x, f, multipliers = select(sound, (x, f, multipliers), old)
+        memory = Memory(scaled, units, paths + 1, solutions)
+        return State(x, f, state.evaluations + 1, memory, multipliers, verdict)
 
 
 def _equilibrate(M: Array) -> tuple[Array, Array]:

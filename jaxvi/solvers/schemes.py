@@ -13,8 +13,9 @@ from jaxvi._jax.layout import Layout
 from jaxvi._jax.pytree import PyTree, pytree, replace
 from jaxvi._jax.tracing import explained, trace
 from jaxvi.core.problem import Problem, Solver, State
-from jaxvi.core.stages import converge
+from jaxvi.core.rounds import converge
 from jaxvi.core.status import Status
+from jaxvi.linear.solver import LinearSolver
 from jaxvi.numerics import checks
 from jaxvi.sets.base import Offer, Term
 from jaxvi.solvers import common
@@ -68,7 +69,10 @@ class Nested(Solver):
         floor = 16 * jnp.finfo(x.dtype).eps * (jnp.abs(x).max() + jnp.abs(f).max())
         tol = jnp.maximum(sub.tol / 100, floor + jnp.finfo(x.dtype).tiny)
         steps = _NEWTON_STEPS if isinstance(solver, Newton) else solver.default_steps
-        end = converge(Problem(sub.F, sub.set, sub.layout, tol), solver, x, steps)
+        own = (getattr(solver, name, None) for name in ("matrix_free", "preconditioner"))
+        end = converge(
+            Problem(sub.F, sub.set, sub.layout, tol, LinearSolver(*own)), solver, x, steps
+        )
         solved = (end.status == Status.CONVERGED) | common.is_noise(end.residual, end.state)
         return Subsolution(jnp.where(solved, end.state.x, x), end.state.evaluations, solved)
 

@@ -7,21 +7,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._jax.pytree import select
-from jaxvi.core.accuracy import default_tolerance, ratio
 from jaxvi.core.status import RUNNING, Status
-from jaxvi.linear.matrix import Matrix
+from jaxvi.linear.matrix import Matrix, ratio
 from jaxvi.numerics.backtracking import backtrack
-from jaxvi.solvers.interior import errors, start, strategy
+from jaxvi.solvers.interior import start, strategy
 from jaxvi.solvers.interior.barriers import Pair, Stiffness
-from jaxvi.solvers.interior.errors import Sizes
 from jaxvi.solvers.interior.mapping import Mapping, Point
 from jaxvi.solvers.interior.reductions import reduce
-from jaxvi.solvers.interior.scaled import Iterate, Scaled, products
+from jaxvi.solvers.interior.scaled import Iterate, Scaled, products, share
 from jaxvi.solvers.interior.step import Direction, Model, combine, factor, walk
 from jaxvi.solvers.interior.strategy import FINISH, INTERIOR, START, Plan, Report
 
 # A start counts as warm if its residual is below this share of the problem's terms.
 _WARM = 0.1
+# The terms of a row vanish at a degenerate solution, so each counts as this share of the mean.
+_LEAST_ROW = 1e-3
 
 
 class Course(NamedTuple):
@@ -31,12 +31,11 @@ class Course(NamedTuple):
     last: Array  # the latest point, where finishing steps linearise
     guess: Array  # a point whose projection shows the face on which they look
     weights: Array
-    floor: Array  # see `Sizes`
 
     @staticmethod
     def blank(scaled: Scaled, y: Array) -> "Course":
         pairs = [Pair(b.centre, b.unit) for b in scaled.barriers]
-        return Course(Iterate(y, pairs), y, y, jnp.ones_like(y), jnp.zeros_like(y))
+        return Course(Iterate(y, pairs), y, y, jnp.ones_like(y))
 
     def base(self, plan: Plan) -> Array:
         return jnp.where(plan.phase == FINISH, self.last, self.iterate.y)
@@ -44,18 +43,20 @@ class Course(NamedTuple):
 
 def examine(scaled: Scaled, J: Matrix, y: Array, value: Array) -> tuple[Course, Array, Array]:
     """For a start y: the course to finish from it, whether that is worth trying, and whether y
-    solves the problem already."""
+    seems to solve the problem already."""
     course = Course.blank(scaled, y)
     natural, products = scaled.natural(y, value, course.weights), J.abs_times(y)
     terms = products + jnp.abs(value)
     error, size, total = reduce([natural**2, (products + jnp.abs(natural)) ** 2, terms])
-    # A row of zeros takes up the rounding errors of the rows that share its variables.
-    share = 32 * jnp.finfo(y.dtype).eps / default_tolerance(y.dtype)
-    floor = share * J.abs_times(J.T.abs_times(terms))
-    sizes = Sizes(terms, total / len(y), floor, value - J @ y)
-    passes = errors.measure(scaled, y, value, course.weights, sizes, scaled.zero).passes
     warm = (error <= _WARM**2 * size) | (scaled.count == 0)
-    return course._replace(guess=y - value, floor=floor), warm, passes
+    accurate = strategy.is_accurate(_error(scaled, natural, terms, total / len(y)))
+    return course._replace(guess=y - value), warm, accurate
+
+
+def _error(scaled: Scaled, natural: Array, terms: Array, mean: Array) -> Array:
+    """The largest natural residual, beside its row's terms or a small share of the mean row's."""
+    sizes = share(scaled.lifted, terms) + _LEAST_ROW * mean
+    return reduce(maxima=[ratio(jnp.abs(natural), sizes)])[0]
 
 
 class Step:
@@ -85,14 +86,13 @@ class Step:
 
         force = scaled.force([pair.dual for pair in course.iterate.pairs])
         terms = J.abs_times(y) + jnp.abs(value) + jnp.where(self.interior, jnp.abs(force), 0)
-        mean = reduce([terms])[0] / len(y)
-        floor = jnp.where(self.interior & (plan.tried == jnp.inf), terms, course.floor)
-        self.sizes = Sizes(terms, mean, floor, value - J @ y)
-        self.weights = jnp.where(self.interior, scaled.weights(J, terms, mean), course.weights)
+        self.terms, self.mean = terms, reduce([terms])[0] / len(y)
+        self.weights = jnp.where(self.interior, scaled.weights(J, terms, self.mean), course.weights)
         # Without F, a proximal term keeps the barrier from pushing x away to infinity.
         shift = jnp.where(self.inside, plan.shift, 1)
         # On multipliers it would relax the constraints, and the steps would stall outside them.
-        primal = jnp.arange(len(y)) < self.mapping.n - self.mapping.problem.prices
+        dual = self.mapping.scalars.dual
+        primal = True if dual is None else ~dual
         self.shift = 0 if self.is_affine else jnp.where(self.interior & primal, shift, 0)
 
     def take(self) -> tuple[Point, Course, Plan, Array, Array]:
@@ -122,12 +122,12 @@ class Step:
             heading = barrier.guess(heading, old, new, self.weights)
         guess = jnp.where(self.finishing, guess, heading)
         last = scaled.shrink * point.z
-        course = Course(iterate, last, guess, self.weights, self.sizes.floor)
+        course = Course(iterate, last, guess, self.weights)
 
         gap, work, imbalance, square = reduce(
             [
                 [scaled.zero, *products(iterate.pairs)],
-                jnp.abs(iterate.y) * self.sizes.terms,
+                jnp.abs(iterate.y) * self.terms,
                 jnp.abs(scaled.imbalance(iterate, value)),
                 scaled.squares(iterate, value),
             ]
@@ -141,13 +141,15 @@ class Step:
             merit=jnp.sqrt(square),
             gap=gap,
             relative_gap=ratio(gap, work + 0.01 * first_gap),
-            imbalance=ratio(imbalance, self.sizes.mean * len(y)),
-            error=errors.measure(scaled, last, reached, self.weights, self.sizes, first_gap),
+            imbalance=ratio(imbalance, self.mean * len(y)),
+            error=_error(
+                scaled, scaled.natural(last, reached, self.weights), self.terms, self.mean
+            ),
             residual=jnp.where(self.inside, self.mapping.residual(point), jnp.inf),
         )
         problem = self.mapping.problem
         plan = plan._replace(inside=self.inside.astype(self.y.dtype))
-        constrained = self.mapping.size > self.mapping.n or problem.prices > 0
+        constrained = self.mapping.scalars.dual is not None
         curved = constrained and not (self.is_affine or self.mapping.guarded)
         plan, verdict = strategy.review(
             plan, report, problem.tol, problem.relative, curved, self.is_affine
@@ -256,7 +258,7 @@ class Step:
         warm &= first & sighted & (before.failures == 0) & (self.level is None)
         # The constraints must hold with about the room that their slacks claim.
         force = self.scaled.force([pair.dual for pair in course.iterate.pairs])
-        rounding = jnp.finfo(force.dtype).eps ** 0.75 * self.sizes.mean
+        rounding = jnp.finfo(force.dtype).eps ** 0.75 * self.mean
         roomy = self.variables | (self.scaled.scale.rows * point.value >= force / 2 - rounding)
         enters = ~self.inside & ~warm & self.mapping.holds(point.z) & roomy.all()
         course = select(warm, fresh, course)

@@ -11,7 +11,7 @@ from jaxvi._jax.pytree import pytree, replace
 from jaxvi.core import implicit
 from jaxvi.core.kkt import Lifted
 from jaxvi.core.problem import Problem, State, Task
-from jaxvi.core.stages import converge
+from jaxvi.core.rounds import converge
 from jaxvi.core.status import Status
 from jaxvi.numerics import checks
 from jaxvi.solvers.interior.scaled import Scale, Scaled, slopes

@@ -7,9 +7,9 @@ from jax import Array, lax
 
 from jaxvi._jax.batching import Pace
 from jaxvi._jax.control import rarely
-from jaxvi._jax.pytree import pytree, select
-from jaxvi.core.problem import Problem, Solver, Stage, State
-from jaxvi.core.status import RUNNING, SOLVED, Status
+from jaxvi._jax.pytree import pytree, replace, select
+from jaxvi.core.problem import Problem, Solver, State
+from jaxvi.core.status import RUNNING, Status
 from jaxvi.linear.matrix import Matrix
 from jaxvi.sets.base import Term
 from jaxvi.solvers import common
@@ -17,15 +17,12 @@ from jaxvi.solvers.interior.mapping import Mapping
 from jaxvi.solvers.interior.phases import Course, Step, examine
 from jaxvi.solvers.interior.scaled import Scale, Scaled, equilibrate
 from jaxvi.solvers.interior.strategy import FINISH, START, Plan
-from jaxvi.solvers.newton import Newton
 
 
 class _Memory(NamedTuple):
     course: Course
     scale: Scale
     plan: tuple[Array, ...]
-    best: Array  # the z with the least residual
-    best_f: Array
     constant: tuple[Matrix, Array] | None  # the scaled J and q of an affine mapping
 
 
@@ -51,7 +48,7 @@ class InteriorPoint(Solver):
 
     needs = common.Need("bounds, cones or constraint functions")  # type: ignore[assignment]
     default_steps = 300
-    certifies = True
+    linearises = True
 
     @classmethod
     def fits(cls, K: Term) -> bool:
@@ -61,16 +58,6 @@ class InteriorPoint(Solver):
     def _level(self) -> Array | None:
         """The product of slack and multiplier at which to stop short of the solution."""
         return None
-
-    def view(self, problem: Problem) -> Term:
-        return problem.set._unprojected(None if problem.relative else problem.tol, False)
-
-    def stages(self, problem: Problem) -> tuple[Stage, ...]:
-        # This method's own test lets a small row hide beside the mean row. In float32 and mixed
-        # units that hides too much, so Newton's method judges the point, and goes on if need be.
-        if not (problem.relative and problem.layout.dtype == jnp.float32):
-            return (Stage(self),)
-        return Stage(self), Stage(Newton(), resume=True)
 
     def pace(self, problem: Problem) -> Pace:
         return Pace.ALONE
@@ -96,9 +83,10 @@ class InteriorPoint(Solver):
                 solved = passes & (residual <= problem.tol)
                 verdict = jnp.where(solved, Status.CONVERGED.value, verdict)
             verdict = jnp.where(residual < jnp.inf, verdict, Status.NOT_FINITE.value)
-        memory = _Memory(course, scale, plan.pack(z.dtype), point.z, point.f, constant)
+        memory = _Memory(course, scale, plan.pack(z.dtype), constant)
         x, multipliers = mapping.split(z)
-        return State(x, point.f, jnp.int32(1), memory, multipliers, verdict)
+        state = State(x, point.f, jnp.int32(1), memory, multipliers, verdict)
+        return state if problem.relative else self._offered(problem, state, jnp.bool_(True))
 
     def advance(self, problem: Problem, state: State) -> State:
         mapping, memory = Mapping(problem), state.memory
@@ -119,30 +107,28 @@ class InteriorPoint(Solver):
 
         # Without a loop in between, XLA repeats the strategy's logic in each later kernel.
         decided: Any = plan.pack(y.dtype), verdict
-        running: Any = state.verdict == RUNNING
+        running: Any = state.verdict <= Status.CONVERGED.value
         undecided: Any = memory.plan, state.verdict
         packed, verdict = rarely(running, lambda _: decided, undecided)
 
-        new = point.z, point.f
-        best = select(step.residual < before.residual, new, (memory.best, memory.best_f))
-        shown = (verdict == SOLVED) | ((verdict == RUNNING) & (step.residual < jnp.inf))
-        z, f = select(shown, new, best)
+        x, multipliers = mapping.split(point.z)
+        old = state.x, state.f, state.multipliers
+        x, f, multipliers = select(step.residual < jnp.inf, (x, point.f, multipliers), old)
+        memory = _Memory(course, scale, packed, memory.constant)
+        state = State(x, f, state.evaluations + trials, memory, multipliers, verdict)
         if problem.relative:
-            plan = Plan.unpack(packed)
-            enough = (plan.fair > 0) & (plan.residual <= problem.tol) & (self._level is None)
-            verdict = jnp.where((verdict == Status.STALLED.value) & enough, SOLVED, verdict)
-        memory = _Memory(course, scale, packed, *best, memory.constant)
-        x, multipliers = mapping.split(z)
-        return State(x, f, state.evaluations + trials, memory, multipliers, verdict)
+            return state
+        # A point that meets a `tol` still waits for finishing steps, which make its bounds exact.
+        plan = Plan.unpack(packed)
+        ready = (plan.count > 0) | (plan.failures > 0) | (plan.first_gap < 0)
+        return self._offered(problem, state, ready)
+
+    def _offered(self, problem: Problem, state: State, ready: Array) -> State:
+        due = ready & (self.residual(problem, state) <= problem.tol) & (problem.tol > 0)
+        return replace(state, verdict=jnp.where(due, Status.CONVERGED.value, state.verdict))
 
     def residual(self, problem: Problem, state: State) -> Array:
-        """The point's residual, kept above `tol` until finishing steps have been tried."""
-        plan, residual = Plan.unpack(state.memory.plan), super().residual(problem, state)
-        if not problem.relative:
-            ready = (plan.count > 0) | (plan.failures > 0) | (plan.first_gap < 0)
-            ready |= state.verdict != RUNNING
-            residual = jnp.where(ready, residual, jnp.maximum(residual, 2 * problem.tol))
-        # Until F has been finite at some point, there is no residual, but the search goes on.
-        blind = (plan.residual == jnp.inf) & (state.verdict == RUNNING)
-        unknown = jnp.where(blind, jnp.finfo(residual.dtype).max, jnp.inf)
-        return jnp.where(plan.residual < jnp.inf, residual, unknown)
+        """Until F has been finite at some point, there is no residual, but the search goes on."""
+        least, residual = Plan.unpack(state.memory.plan).residual, super().residual(problem, state)
+        unknown = jnp.where(state.verdict == RUNNING, jnp.finfo(residual.dtype).max, jnp.inf)
+        return jnp.where(least < jnp.inf, residual, unknown)

@@ -13,8 +13,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi.core.status import RUNNING, SOLVED, Status
-from jaxvi.solvers.interior.errors import Error
+from jaxvi.core.status import RUNNING, Status
 
 START, INTERIOR, FINISH = 0, 1, 2
 _PATIENCE = 50  # interior steps without progress that end the solve
@@ -37,7 +36,7 @@ class Report(NamedTuple):
     gap: Array
     relative_gap: Array  # beside the terms of the problem
     imbalance: Array  # the iterate's other residuals, likewise
-    error: Error  # of the new point
+    error: Array  # of the new point, beside the terms of its rows
     residual: Array  # of that point, in the user's units; infinite if F is not finite there
 
 
@@ -59,7 +58,6 @@ class Plan(NamedTuple):
     error: Any = jnp.inf  # their last error
     inside: Any = 1.0  # whether F may be taken
     residual: Any = jnp.inf  # the least so far
-    fair: Any = 0.0  # whether the point that has it is `Error.fair`
     recentrings: Any = 0.0
     half: Any = jnp.inf  # of the merit, when that last fell by half
     slow: Any = 0.0  # interior steps since then
@@ -77,6 +75,10 @@ class Plan(NamedTuple):
     @staticmethod
     def unpack(packed: tuple[Array, ...]) -> "Plan":
         return Plan(*(number for vector in packed for number in vector))
+
+
+def is_accurate(error: Array) -> Array:
+    return error <= jnp.finfo(error.dtype).eps ** 0.75
 
 
 def usable(inaccuracy: Array) -> Array:
@@ -107,7 +109,7 @@ def review(
     dtype = step.merit.dtype
     eps = float(jnp.finfo(dtype).eps)
     start, interior, finish = (plan.phase == phase for phase in (START, INTERIOR, FINISH))
-    accurate, inside, error = usable(step.inaccuracy), plan.inside > 0, step.error.size
+    accurate, inside, error = usable(step.inaccuracy), plan.inside > 0, step.error
 
     turned = interior & accurate & turns_back(plan, step.curvature)
     raised = jnp.maximum(jnp.maximum(4 * plan.shift, _FIRST_SHIFT), -2 * step.curvature)
@@ -157,19 +159,19 @@ def review(
         count=jnp.where(finish, plan.count + 1, 0),
         error=jnp.where(finish, jnp.where(accurate, error, plan.error), jnp.inf),
         residual=jnp.minimum(plan.residual, step.residual),
-        fair=jnp.where(step.residual < plan.residual, step.error.fair, plan.fair > 0),
     )
 
     spent = close & (step.gap > 0) & (step.relative_gap < eps**_SPENT)
     stalled = interior & ~begins & ((idle > _PATIENCE) | spent)
     verdict = jnp.where(stalled, Status.STALLED.value, RUNNING)
     # Where F is not finite on the bounds, no finishing step succeeds, and an iterate must do.
-    passes = step.error.passes & (step.residual < jnp.inf) & (finish | (plan.failures > 1))
-    final = passes & (stalled | (finish & (~gaining | (error < 2 * eps))))
+    passes = is_accurate(error) & (step.residual < jnp.inf) & (finish | (plan.failures > 1))
+    ended = finish & ~gaining
     if relative:
-        verdict = jnp.where(final | (passes & (step.residual <= tol)), SOLVED, verdict)
+        due = (passes & ((step.residual <= tol) | (finish & (error < 2 * eps)))) | ended
+        verdict = jnp.where(due & ~stalled, Status.CONVERGED.value, verdict)
     else:
-        verdict = jnp.where(final & (stalled | ~gaining), Status.ROUNDING.value, verdict)
+        verdict = jnp.where(passes & (stalled | ended), Status.ROUNDING.value, verdict)
     blind = start & inside & (step.residual == jnp.inf)
     return new, jnp.where(blind, Status.NOT_FINITE.value, verdict).astype(jnp.int32)
 
@@ -179,4 +181,6 @@ def centre(plan: Plan, step: Report, change: Array) -> tuple[Plan, Array]:
     eps = float(jnp.finfo(change.dtype).eps)
     arrived = (plan.inside > 0) & (change < eps**0.25) & (step.imbalance < eps**0.5)
     verdict = jnp.where(plan.idle > _PATIENCE, Status.STALLED.value, RUNNING)
-    return plan._replace(phase=INTERIOR), jnp.where(arrived, SOLVED, verdict).astype(jnp.int32)
+    return plan._replace(phase=INTERIOR), jnp.where(
+        arrived, Status.CONVERGED.value, verdict
+    ).astype(jnp.int32)

@@ -1,56 +1,62 @@
-"""The safeguarded Newton method: its settings, its state, and the order of a step's parts."""
+"""The Newton method: one loop, in which F, its Jacobian and a factorisation each occur once."""
 
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxvi._jax.batching import Pace
 from jaxvi._jax.layout import Layout
 from jaxvi._jax.pytree import PyTree, pytree, replace, select, static
+from jaxvi._jax.scalar import get
 from jaxvi._jax.tracing import explained, trace
-from jaxvi.core.problem import Problem, Solver, Stage, State
-from jaxvi.core.status import RUNNING, Status
+from jaxvi.core.problem import Problem, Solver, State, runaway
+from jaxvi.core.status import PENDING, RUNNING, Status
+from jaxvi.linear import noise
+from jaxvi.linear.matrix import Matrix
 from jaxvi.linear.pattern import Entries
-from jaxvi.linear.solver import LinearSolver
 from jaxvi.numerics.checks import require_callable
 from jaxvi.sets.base import Offer, Term
-from jaxvi.solvers.newton import plain, saddles, starts, stopping
-from jaxvi.solvers.newton.equation import Equation, Point, Scale
-from jaxvi.solvers.newton.model import Model
-from jaxvi.solvers.newton.step import Step
-from jaxvi.solvers.newton.strategy import Plan, Report, review
+from jaxvi.solvers.newton.equation import Equation, Point
+from jaxvi.solvers.newton.step import Step, plan_step
+from jaxvi.solvers.newton.strategy import ATTEMPTS, Plan
 
-# After this many evaluations of F, a saddle is accepted, as better than no solution.
-_SADDLE_EVALUATIONS = 60
-# From a point where F has vanished, the solver goes back to this share of the way from the start.
-_RETREAT = 1 / 6
+_LANE_LIMIT = 32  # above this many unknowns, a batch runs faster one member at a time
+_MARGIN = 0.1  # the share of the way to a bound that a step leaves, once F was not finite there
+_SADDLE_EVALUATIONS = 60  # after which a saddle is accepted, as better than no solution
+# Other starts lie about x0 and about zero in turn, at these multiples of the variables' extent.
+_SPREADS = np.array([0.01, 1, 1, 0.1, 10, 0.01, 0.1, 10])
+_TRIES = 3 * len(_SPREADS)  # at a start where F is finite
+_RAY_ATTEMPTS = 12  # after so many, an attempt that runs off along a ray ends the solve
+_WAITS = 8  # the most steps beyond a `tol` that are spent on leaving a valley
+_ROUNDINGS = 3  # as do so many that end at rounding error, on points that the check refuses
 
 
 class _Memory(NamedTuple):
-    point: Array  # packed, as the next two are
-    anchor: Array
-    best: Array
-    origin: Array
-    magnitudes: Array
-    scale: Scale
-    units: Scale  # the first step's scale; zeros until then
-    plan: Array
-    ran_off: Array  # whether the steps have ever stalled far out
-    record: stopping.Record | None
+    trial: Array
+    length: Array  # of the step to the trial; zero for a point that is taken whatever its merit
+    margin: Array
+    step: Step  # from the last point that was accepted
+    plan: Plan
+    origin: Array  # the first such point
+    extent: Array  # a length for each variable; zeros until F has been finite
+    roundings: Array
+    waits: Array  # points that met a `tol`
+    residual: Array
+    constant: Matrix | None  # the Jacobian of an affine mapping
 
 
 @pytree
 class Newton(Solver):
-    """A semismooth Newton method for any F and any set or term. The default for small problems.
+    """A smoothing Newton method for any F and any set or term, and the usual default.
 
-    On a small box it first tries plain Newton steps, which are not counted if they fail. Then it
-    scales the problem, and regularises singular Jacobians. It takes F only inside the set, where
-    the set has a projection, and backs off from NaN. It leaves false minima by proximal
-    perturbation and restarts; if those fail, it returns its best point. F must be differentiable
-    almost everywhere, in forward mode.
+    It begins with plain Newton steps. If those make no progress, it follows the central path with
+    a line search, then takes proximal steps, and then starts again elsewhere. It scales the
+    problem, regularises singular Jacobians, and backs off from NaN. Unless F is affine, it is taken
+    only inside the set, where the set has a projection. F must be differentiable almost everywhere.
 
     Args:
         matrix_free: whether to use Krylov methods alone (True) or a dense Jacobian (False), for
@@ -73,7 +79,7 @@ class Newton(Solver):
     sparsity: Entries | Any = static(None, kw_only=True)
 
     default_steps = 1000
-    certifies = True
+    linearises = True
 
     def __post_init__(self) -> None:
         if self.preconditioner is not None:
@@ -97,130 +103,191 @@ class Newton(Solver):
         layout.require_like(inverse.shape, "preconditioner")
         return replace(self, preconditioner=_Flat(inverse, layout))
 
-    def stages(self, problem: Problem) -> tuple[Stage, ...]:
-        linear = problem.linear or self.linear_solver()
-        if linear.method_for(problem.layout.size) != "dense" or not plain.suits(problem):
-            return (Stage(self),)
-        return plain.stage(problem), Stage(self)
-
     def pace(self, problem: Problem) -> Pace:
-        return Pace.HEAVY if Equation(problem).size <= plain.LANE_LIMIT else Pace.ALONE
+        return Pace.HEAVY if Equation(problem).size <= _LANE_LIMIT else Pace.ALONE
 
-    def linear_solver(self) -> LinearSolver:
-        return LinearSolver(self.matrix_free, self.preconditioner)
+    def residual(self, problem: Problem, state: State) -> Array:
+        return state.memory.residual
 
     def init(self, problem: Problem, x0: Array) -> State:
         equation = Equation(problem)
-        start = equation.clip(equation.start(x0))
-        packed, evaluations = starts.first_point(equation, start)
-        point = starts.with_multipliers(equation, equation.unpack(packed))
-        packed, ones, zeros = equation.pack(point), jnp.ones_like(start), jnp.zeros_like(start)
-        record = stopping.Record(jnp.int32(0), jnp.zeros(len(start), jnp.int32))
+        z, zero = equation.clip(equation.start(x0)), jnp.zeros((), x0.dtype)
+        constant = None
+        if problem.linear.affine:
+            J = problem.linear.lazy_jacobian(equation.linearise(z)[1], z)
+            constant = J if J.stored else None
         memory = _Memory(
-            *(packed, packed, packed, point.y, zeros, Scale(ones, ones), Scale(zeros, zeros)),
-            jnp.array(Plan(), x0.dtype),
-            jnp.bool_(False),
-            record if problem.relative else None,
+            trial=z,
+            length=zero,
+            margin=zero,
+            step=Step.blank(z),
+            plan=Plan.first(jnp.int32(0), z.dtype),
+            origin=z,
+            extent=jnp.zeros_like(z),
+            roundings=jnp.int32(0),
+            waits=jnp.int32(0),
+            residual=zero + jnp.finfo(z.dtype).max,
+            constant=constant,
         )
-        multipliers = equation.split(point.y)[1]
-        return State(point.x, point.f, evaluations, memory, multipliers, jnp.int32(RUNNING))
+        x, multipliers = equation.split(z)
+        return State(x, jnp.zeros_like(x), jnp.int32(0), memory, multipliers, PENDING)
 
     def advance(self, problem: Problem, state: State) -> State:
+        """Take F at the trial point. If that is accepted, find the next step; else shorten this."""
         equation, memory = Equation(problem), state.memory
-        point, plan = equation.settle(equation.unpack(memory.point)), Plan(*memory.plan)
-        model = Model(equation, point, self.linear_solver())
-        scale, units, magnitudes = _scales(model, point, memory, plan)
-        point = equation.rescale(point, memory.scale, scale)
-        least_shift = None
-        if model.jacobian.stored and saddles.may_occur(equation):
-            shift = saddles.repelling_shift(equation, point, model.jacobian, scale)
-            least_shift = jnp.where(state.evaluations < _SADDLE_EVALUATIONS, shift, 0)
-        anchor = jnp.where(plan.weight > 0, equation.unpack(memory.anchor).y, point.y)
-        step = Step(model, point, scale, plan, anchor, least_shift)
+        old, length, started = memory.step, memory.length, memory.extent.any()
+        point, inside, f, J = _evaluate(equation, state, started)
+        sound = ((jnp.abs(point.z) < runaway(f.dtype)) & jnp.isfinite(point.value)).all()
+        reached = old.reached(equation, point)
+        accepted = sound & ((length == 0) | old.accepts(reached, length))
+        stepped = memory.plan.after_step(old.gain(equation, point), length == 1)
+        plan = select(accepted & (length > 0), stepped, memory.plan)
 
-        # Far enough out, any merit looks like rounding.
-        origin, eps = memory.origin, jnp.finfo(point.z.dtype).eps
-        extent = _extent(origin, units)
-        reach = jnp.abs(point.z) / extent
-        rounded = (step.nearness < 50 * eps) & (reach * eps**0.75 < 1).all() & (plan.weight == 0)
-        # A restart is a step that is taken whatever its merit, so that F has one call site here.
-        spread = extent + jnp.abs(equation.unpack(memory.best).y)
-        jumps, goal = plan.restarting, starts.restart(equation, origin, spread, plan.restarts)
-        found = None
+        # Steps from inside the set keep the trials near it. An affine mapping has no need of that.
+        base = point if problem.linear.affine else inside
+        step = lax.cond(
+            accepted, lambda: plan_step(equation, J, base, old, memory.extent, plan), lambda: old
+        )
+        first = base.y, jnp.abs(base.y) + step.scale.columns
+        origin, extent = select(accepted & ~started, first, (memory.origin, memory.extent))
+
+        # F is often undefined on a bound. Stopping short of it saves the rest of the step.
+        again = ~sound & (memory.margin == 0)
+        shorter = jnp.where(
+            again, length, jnp.where(reached < 100 * old.bar, length / 2, length / 10)
+        )
+        memory = memory._replace(
+            length=jnp.where(accepted, 1, shorter),
+            margin=jnp.where(accepted, 0, jnp.where(again, _MARGIN, memory.margin)),
+            step=step,
+            plan=plan,
+            origin=origin,
+            extent=extent,
+        )
+
+        x, multipliers = equation.split(equation.clip(inside.y))
         if problem.relative:
-            found = stopping.examine(
-                *(equation, model.jacobian, point, step.move, scale),
-                newtonian=(plan.weight == 0) & (plan.damping <= eps),
-                recent=magnitudes,
-                origin=origin,
-                units=units,
-                record=memory.record,
-            )
-            goal = jnp.where(jumps, goal, origin + _RETREAT * (point.y - origin))
-            jumps, rounded = jumps | found.flat, (rounded & ~found.fading) | found.rounded
-        base, move = select(jumps, (origin, goal - origin), (point.z, step.move))
-        trial = step.search(base, move, jumps, rounded)
-        packed = jnp.where(trial.accepted, trial.value[0], equation.pack(point))
-        new = equation.unpack(packed)
-        report = Report(
-            accepted=trial.accepted,
-            full=trial.accepted & (trial.length == 1),
-            before=step.merit,
-            merit=step.sharp_merit(new),
-            inner=step.sharp_merit(new, step.shift),
-            distance=jnp.linalg.norm(scale.shrink(new.y - anchor)),
-            residual=equation.residuals(new, scale, units if found else Scale()).max(),
-            rounded=rounded,
-            fading=found.fading if found else jnp.bool_(False),
+            residual = equation.residuals(inside, old.scale).max()
+        else:
+            residual = problem.residual(x, f, multipliers)
+        memory = memory._replace(
+            residual=jnp.where(accepted & (residual < jnp.inf), residual, memory.residual)
         )
+        new = State(x, f, state.evaluations + 1, None, multipliers)
+        kept = State(state.x, state.f, new.evaluations, None, state.multipliers)
+        state = replace(select(accepted | ~started, new, kept), memory=memory)
+        return _steer(equation, state, accepted, started | accepted)
 
-        decision = review(plan, report)
-        ran_off = memory.ran_off | (decision.stuck & (reach[: equation.n] * eps**0.5 > 1).any())
-        unbounded = ran_off & (decision.verdict == Status.STALLED.value)
-        verdict = jnp.where(unbounded, Status.UNBOUNDED.value, decision.verdict)
-        best = jnp.where(decision.plan.least < plan.least, packed, memory.best)
-        anchor = jnp.where(decision.anchor_here, packed, memory.anchor)
-        packed = jnp.where(decision.back_to_anchor, anchor, packed)
-        packed = jnp.where(verdict == RUNNING, packed, best)
-        if found:
-            verdict = jnp.where(verdict == RUNNING, found.verdict, verdict)
-            noisy = decision.stuck & (found.close | found.rounded | (rounded & found.reduced))
-            passed = noisy | (found.verdict == Status.CONVERGED.value)
-            verdict = jnp.where(passed, Status.CONVERGED.value, verdict)
-        memory = _Memory(
-            *(packed, anchor, best, origin, magnitudes, scale, units),
-            jnp.array(decision.plan, packed.dtype),
-            ran_off,
-            found and found.record,
+
+def _evaluate(
+    equation: Equation, state: State, started: Array
+) -> tuple[Point, Point, Array, Matrix]:
+    """The trial point, a point of the set near it, and F and the Jacobian there.
+
+    From there the mapping is continued along its tangent, which is exact if it is affine.
+    """
+    memory, linear = state.memory, equation.problem.linear
+    z, scale = memory.trial, memory.step.scale
+    y = equation.prox(z, jnp.where(started, scale.steps, jnp.finfo(z.dtype).eps))
+    z, within = z if y is z else jnp.where(started, z, y), y
+    if linear.affine:
+        within = equation.clip(y)
+    elif equation.size > equation.n:
+        outside = y[: equation.n]
+        x = equation.set._retract(outside, scale.columns[: equation.n])
+        if x is not outside:
+            x = jnp.where(jnp.isnan(x).any(), outside, x)  # the set is empty
+            # Until F is finite, a running mean of such points tends to the inside of the set.
+            share = jnp.where(started | (state.evaluations == 0), memory.margin, 0.5)
+            within = equation.on_x(lambda _: x + share * (state.x - x), y)
+    if memory.constant is None:
+        value, product, f = equation.linearise(within)
+        J = linear.lazy_jacobian(product, z)
+    else:
+        (value, f), J = equation.evaluate(within), memory.constant
+    if within is y:
+        return Point(z, y, value), Point(z, y, value), f, J
+    inside = Point(within if y is z else z + (within - y), within, value)
+    return Point(z, y, value + J @ (y - within)), inside, f, J
+
+
+def _steer(equation: Equation, state: State, accepted: Array, started: Array) -> State:
+    """Choose the next trial: along the step, its base again with a larger shift, or another start."""
+    problem, memory = equation.problem, state.memory
+    step, plan, eps = memory.step, memory.plan, jnp.finfo(state.x.dtype).eps
+    blocked = memory.length < plan.shortest_step
+    # A step of negative curvature heads back into a false minimum, or for a saddle of curved
+    # constraints: outside a disc, for the farthest point as readily as for the nearest.
+    wary = plan.is_proximal
+    if equation.size > equation.n and Offer.POLYHEDRON not in problem.set._offers:
+        wary |= state.evaluations < _SADDLE_EVALUATIONS
+    turned = accepted & wary & (step.curvature < 0) & ~step.accurate
+    retry = turned | (blocked & plan.is_proximal)
+    plan = select(retry, plan.stiffened(step.shift, step.curvature), plan)
+
+    # Far enough out, any merit looks like rounding. With tol=0 such a point must still stay.
+    far = (jnp.abs(step.y) * eps**0.5 > memory.extent).any()
+    rounded = (step.nearness < 50 * eps) & ~far
+    spent = plan.is_spent(not problem.linear.affine) | (blocked & ~retry)
+    number = jnp.where(started, plan.attempt + 1, 0)
+    following = Plan.first(number, state.x.dtype)
+    stays = ~far & (following.is_proximal | (rounded & ((number == 1) | (problem.tol == 0))))
+    count = jnp.where(started, number >> 1, state.evaluations - 1)
+    start = jnp.where(number == 1, memory.origin, _elsewhere(equation, memory, count, started))
+    # A monotone affine problem does best on straight paths. Restarts do best inside the bounds.
+    bends = not problem.linear.affine or plan.attempt > 2
+    trial = equation.walk(step.z, memory.length * step.move, bends, memory.margin)
+    trial = jnp.where(retry, step.z, trial)
+
+    verdict = jnp.where(accepted | spent, RUNNING, PENDING)
+    waits = memory.waits
+    if problem.relative:
+        # Where an attempt ends, the check may find that only noise is left.
+        due = (accepted & step.accurate) | (spent & (number > 1))
+    else:
+        # A small residual with a long step lies in a flat valley, perhaps on the wrong face.
+        met = (memory.residual <= problem.tol) & (problem.tol > 0)
+        waits = jnp.where(met & accepted, waits + 1, waits)
+        due = met & (step.short | spent | (waits > _WAITS))
+    verdict = jnp.where(due, Status.CONVERGED.value, verdict)
+    roundings = jnp.where(spent & rounded & (number > 1), memory.roundings + 1, memory.roundings)
+    outward = far & (state.f @ (state.x - memory.origin[: equation.n]) < 0)
+    endings = {
+        Status.STALLED: number >= ATTEMPTS,
+        Status.UNBOUNDED: outward & (number >= _RAY_ATTEMPTS),
+        Status.ROUNDING: roundings >= (_ROUNDINGS if problem.relative else 1),
+    }
+    for status, ends in endings.items():
+        verdict = jnp.where(
+            ends & spent & (problem.tol > 0) & (problem.relative | ~due), status.value, verdict
         )
-        point = equation.unpack(packed)
-        multipliers = equation.split(point.y)[1]
-        evaluations = state.evaluations + trial.count
-        return State(point.x, point.f, evaluations, memory, multipliers, verdict.astype(jnp.int32))
+    lost = jnp.where(state.evaluations < _TRIES, PENDING, Status.NOT_FINITE.value)
+
+    magnitudes = jnp.where(spent & ~stays, memory.extent, step.magnitudes)
+    memory = memory._replace(
+        trial=jnp.where(spent, jnp.where(stays & started, step.z, start), trial),
+        length=jnp.where(spent | retry, 0, memory.length),
+        step=step._replace(magnitudes=magnitudes),
+        plan=select(spent, following, plan),
+        roundings=roundings,
+        waits=waits,
+    )
+    return replace(state, memory=memory, verdict=jnp.where(started, verdict, lost))
 
 
-def _extent(origin: Array, units: Scale) -> Array:
-    """A length for each variable: that of its start, and one that would change F as much."""
-    return jnp.abs(origin) + units.columns
+def _elsewhere(equation: Equation, memory: _Memory, count: Array, started: Array) -> Array:
+    """Another start, inside the bounds.
 
-
-def _scales(model: Model, point: Point, memory: _Memory, plan: Plan) -> tuple[Scale, Scale, Array]:
-    """This step's scale, the first step's, and the variables' recent magnitudes."""
-    size, first = jnp.abs(point.y), memory.units.columns == 0
-    # Recent magnitudes fade, and one wild step must not distort the scaling for long.
-    ceiling = 1e3 * (size + _extent(memory.origin, memory.units))
-    magnitudes = jnp.clip(0.7 * memory.magnitudes, size, ceiling)
-    # At first, a variable at zero takes its scale from the rows that are not zero.
-    coupled, unknown = model.equation.scalars.coupled, first
-    if coupled is not None:
-        magnitudes = jnp.where(first & coupled, size.max(where=coupled, initial=0), magnitudes)
-        unknown &= ~coupled
-    old = Scale(jnp.where(unknown, 0, memory.scale.rows), memory.scale.columns)
-    rows, columns = model.scale(magnitudes, point.value, old)
-    # A subproblem keeps its scaling, which defines it.
-    scale = select(plan.weight > 0, memory.scale, Scale(jnp.where(rows == 0, 1, rows), columns))
-    magnitudes = jnp.where(first & (magnitudes == 0), columns, magnitudes)
-    return scale, select(first, scale, memory.units), magnitudes
+    Until F has been finite, each round of `_SPREADS` reaches farther, and all but the second round
+    lean to the positive side, where logarithms and roots are defined.
+    """
+    origin, rounds = memory.origin, (count >> 3).astype(memory.origin.dtype)
+    spread, direction = get(_SPREADS.astype(origin.dtype), count & 7), noise.uniform(count, origin)
+    lost = (1 + 30 * rounds**2) * jnp.where(origin == 0, 1, jnp.abs(origin))
+    lost *= direction + jnp.abs(1 - rounds)
+    far = jnp.where(count & 1 == 1, 0, origin)
+    far += spread * jnp.where(started, memory.extent * direction, lost)
+    return equation.clip(2 * equation.clip(far) - far)
 
 
 @pytree

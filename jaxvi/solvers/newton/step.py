@@ -1,94 +1,95 @@
-"""One regularised, smoothed Newton step, and its line search."""
+"""One Newton step: its scaling, its direction, and what judges the trials along it."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi.core.problem import runaway
-from jaxvi.numerics.backtracking import Trial, backtrack
-from jaxvi.solvers.newton.equation import Point, Scale
-from jaxvi.solvers.newton.model import Model
+from jaxvi.core.problem import default_tolerance
+from jaxvi.linear.matrix import Matrix, finite, ratio
+from jaxvi.solvers.newton.equation import Equation, Point, Scale
 from jaxvi.solvers.newton.strategy import Plan
 
-_SHORTEST_STEP = 1e-3
+# The scaling goes by the variables' recent magnitudes. They fade by this factor at each step, and
+# stay within the second of the present ones, so that one wild step does not distort it for long.
+_FADING, _MOST_EXCESS = 0.6, 1e3
+# A step longer than this many times its point must lower the merit, which may be flat far out.
+_LONG = 2
+_SHORT = 0.03
+_ARMIJO = 1e-4
 
 
-class Step:
-    """The direction from a point, for the problem or for the proximal subproblem about `anchor`.
+class Step(NamedTuple):
+    z: Array
+    y: Array  # what z stands for
+    move: Array
+    scale: Scale
+    magnitudes: Array
+    smoothing: Array
+    shift: Array
+    merit: Array  # of the sharp equation
+    bar: Array  # the merit of the smoothed and shifted equation that a trial must get below
+    nearness: Array  # the merit over the norm of the scaled point
+    curvature: Array  # of the scaled and shifted mapping along the move
+    accurate: Array  # whether the move shows that no better point is to be had
+    short: Array  # whether the move is small beside the point
 
-    Attributes:
-        merit: the norm of the scaled equation at the point.
-        length: the norm of the scaled point.
-        nearness: the merit, relative to that length.
-        move: the whole step in z.
-    """
+    @staticmethod
+    def blank(z: Array) -> "Step":
+        """Rows of no scale let a variable at zero take its own from the rows that are not zero."""
+        zeros, zero = jnp.zeros_like(z), jnp.zeros((), z.dtype)
+        scale, numbers = Scale(zeros, jnp.ones_like(z)), [zero] * 6
+        return Step(z, z, zeros, scale, zeros, *numbers, jnp.bool_(False), jnp.bool_(False))
 
-    def __init__(
-        self,
-        model: Model,
-        point: Point,
-        scale: Scale,
-        plan: Plan,
-        anchor: Array,
-        least_shift: Array | None,
-    ) -> None:
-        self.equation, self.point, self.scale, self.anchor = model.equation, point, scale, anchor
-        equation, eps = model.equation, jnp.finfo(point.z.dtype).eps
-        self.merit = self.sharp_merit(point, plan.weight)
-        self.length = jnp.linalg.norm(scale.shrink(point.z))
-        self.nearness = jnp.where(self.merit == 0, 0, self.merit / (self.merit + self.length))
-        # Both aids fade with the merit, which keeps convergence quadratic. Once that shows, the
-        # sharp equation finds the active bounds exactly.
-        shift = jnp.where(plan.damping == 0, 0.05 * self.nearness, 0)
-        shift = jnp.where(plan.weight > 0, plan.weight, shift) + eps
-        self.shift = shift if least_shift is None else jnp.maximum(shift, least_shift)
-        sharp = (plan.fast & (self.nearness < 0.1)) | (self.nearness < eps**0.6)
-        self.smoothing = jnp.where(sharp, 0, 0.2 * self.merit / equation.size**0.5)
-        self.here = equation.soft(self.pulled(point, self.shift), scale, self.smoothing)
-        self.move = model.direction(point, scale, self.here, self.shift, plan.damping)
+    def reached(self, equation: Equation, trial: Point) -> Array:
+        """The merit of a trial, in the equation that this step was made for."""
+        pull = self.shift * (trial.y - self.y) * (1 / self.scale.steps)
+        pulled = trial._replace(value=trial.value + pull)
+        return jnp.linalg.norm(equation.smooth(pulled, self.scale, self.smoothing)[0])
 
-    def pulled(self, point: Point, weight: Array) -> Point:
-        """The point as the subproblem of this weight sees it."""
-        pull = weight * self.scale.shrink(point.y - self.anchor) * (1 / self.scale.rows)
-        return point._replace(value=point.value + pull)
+    def accepts(self, reached: Array, length: Array) -> Array:
+        return reached <= (1 - _ARMIJO * length) * self.bar
 
-    def sharp_merit(self, point: Point, weight: Array | None = None) -> Array:
-        point = point if weight is None else self.pulled(point, weight)
-        return jnp.linalg.norm(self.equation.sharp(point, self.scale))
+    def gain(self, equation: Equation, trial: Point) -> Array:
+        return ratio(jnp.linalg.norm(equation.sharp(trial, self.scale)), self.merit)
 
-    def search(
-        self, z: Array, move: Array, forced: Array, rounded: Array
-    ) -> Trial[tuple[Array, Array]]:
-        """Backtrack along the bent path until the merit falls, or if `forced` until F is finite.
 
-        A merit that is `rounded`, or down to rounding error, need only stay about as small.
-        The trial's value is its point, packed, and how far it stopped short of the bounds.
-        """
-        equation, scale = self.equation, self.scale
-        bar, eps = jnp.linalg.norm(self.here.phi), jnp.finfo(z.dtype).eps
-        bar = jnp.where(forced, jnp.inf, jnp.where(rounded, 2 * bar + 8 * eps * self.length, bar))
+def plan_step(
+    equation: Equation, J: Matrix, point: Point, old: Step, extent: Array, plan: Plan
+) -> Step:
+    """The step from a point. `extent` is a length for each variable, or zeros at the start."""
+    eps, tol = jnp.finfo(extent.dtype).eps, default_tolerance(extent.dtype)
+    size = equation.block_max(jnp.abs(point.y))
+    magnitudes = jnp.clip(_FADING * old.magnitudes, size, _MOST_EXCESS * (size + extent))
+    scale, terms = equation.scale(J, magnitudes, point.value, old.scale)
+    magnitudes = jnp.where(magnitudes + extent == 0, scale.columns, magnitudes)
+    if equation.scalars.coupled is not None:  # the same y under the new γ
+        normal = finite(scale.steps / old.scale.steps) * (point.z - point.y)
+        point = point._replace(z=point.y + normal)
+    slope = jax.linearize(lambda z: equation.prox(z, scale.steps), point.z)[1]
 
-        def retraction(margin: Array) -> Callable[[Array], Array]:
-            def retract(variables: Array) -> Array:
-                x = equation.set._retract(variables, scale.columns[: equation.n], 0.0)
-                return x if x is variables else x + margin * (self.point.x - x)
+    sharp = equation.sharp(point, scale)
+    merit, length = jnp.linalg.norm(sharp), jnp.linalg.norm(scale.shrink(point.z))
+    nearness = ratio(merit, merit + length)
+    smoothing, shift, rise = plan.numbers(merit, nearness, equation.size)
+    phi, held = equation.smooth(point, scale, smoothing)
+    move = equation.direction(J, slope, scale, phi, held, shift)
 
-            return retract
+    change = slope(move)
+    d = scale.shrink(change)
+    square = d @ d
+    rise = jnp.where(square <= (_LONG * (length + merit)) ** 2, rise, 1)
+    bar = rise * jnp.linalg.norm(phi) + 8 * eps * length
+    curvature = ratio(d @ (scale.rows * (J @ change)), square) + shift
 
-        def attempt(length: Array, last: tuple[Array, Array]) -> tuple:
-            margin = last[1]
-            end = equation.walk(z, length * move, margin)
-            trial = equation.evaluate(end, equation.step_size(scale), retraction(margin))
-            packed = equation.pack(trial)
-            phi = equation.soft(self.pulled(trial, self.shift), scale, self.smoothing).phi
-            reached = jnp.linalg.norm(phi)
-            sound = (jnp.abs(trial.z) < runaway(z.dtype)).all() & jnp.isfinite(packed).all()
-            accepted = sound & (reached <= (1 - 1e-4 * length) * bar)
-            # F is often undefined on a bound. Stopping short of it saves the rest of the step.
-            again = ~sound & (margin == 0)
-            factor = jnp.where(again, 1, jnp.where(reached < 100 * bar, 0.5, 0.1))
-            return (packed, jnp.where(again, 0.1, margin)), accepted, factor
-
-        zero = jnp.zeros((), z.dtype)
-        return backtrack(attempt, (equation.blank(), zero), zero + 1, shortest=_SHORTEST_STEP)
+    # The move estimates the error in z. Only the start gives a size to a variable that tends to 0.
+    rounding = 4 * eps * (scale.rows * terms + scale.shrink(magnitudes + jnp.abs(point.z)))
+    exact = jnp.abs(sharp) <= equation.block_max(rounding)
+    error = equation.block_max(jnp.abs(move))
+    small = (error <= tol * equation.block_max(jnp.abs(point.z))) | (size + error <= tol * extent)
+    met = exact | (equation.residuals(point, scale) <= tol)
+    accurate = exact.all() | ((small & met).all() & (nearness < tol**0.5))
+    short = exact.all() | (square <= (_SHORT * (length + merit)) ** 2)
+    numbers = smoothing, shift, merit, bar, nearness, curvature
+    return Step(point.z, point.y, move, scale, magnitudes, *numbers, accurate, short)

@@ -1,109 +1,109 @@
-"""When to leave plain Newton steps, and for what.
+"""The numbers that make one Newton step plain, path-following or proximal, and when they change.
 
-1. Newton steps, while they make progress.
-2. When they stall, proximal perturbation: solve F(x) + weight·(x − anchor), which is easier and
-   has other false minima, move the anchor there, and repeat until the merit is below the stall's.
-   For monotone F this alone converges.
-3. When the best residual stands still, a restart from a pseudo-random point. Two restarts in three
-   use Levenberg-Marquardt steps, which succeed on other problems than Newton's do.
+A solve is a series of attempts. Each lasts for as long as it makes progress.
 
-Merits are norms of the scaled equation. The scaling changes from step to step, so progress is
-tracked by ratios taken within one step.
+| Attempt | Starts from | Its steps are |
+| --- | --- | --- |
+| 0 | x0 | plain: full steps on the sharp equation, which suit most warm starts and sweeps |
+| 1 | x0 | smoothed and shifted in proportion to the merit, with a line search |
+| 2, 4, … | where the last one ended | proximal: they follow −F, which leads out of a false minimum |
+| 3, 5, … | a pseudo-random point | as in attempt 1 |
+
+The merit is the norm of the scaled equation. The scaling changes from step to step, so progress is
+tracked by ratios taken within one step. The numbers were chosen on the generated families of the
+robustness benchmark, which are not sensitive to them.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxvi.core.status import RUNNING, Status
+from jaxvi._jax.scalar import get
 
-_PATIENCE = 8  # steps without progress that end a phase or a subproblem
-_PROGRESS = 0.9
-_LIFETIME = 40  # steps without a new best residual before a restart
-# The same while F fades: long at first, since a distant root may lie ahead, and short thereafter.
-_FADING_LIFETIMES = 100.0, 8.0
-_RESTARTS = 15
-_FIRST_WEIGHT = 0.1
-_FIRST_DAMPING = 0.01
-
-
-class Report(NamedTuple):
-    """What one step found."""
-
-    accepted: Array
-    full: Array  # whether the line search took the whole step
-    before: Array  # the merit of the subproblem before the step
-    merit: Array  # that of the problem itself, after it
-    inner: Array  # that of the subproblem, after it
-    distance: Array  # from the anchor
-    residual: Array  # in fixed units
-    rounded: Array  # whether the merit is down to rounding error
-    fading: Array  # whether the residual falls only because F fades with distance
+ATTEMPTS = 64
+# Each pair of attempts takes the next row, since no one row suits every problem. It holds the
+# smoothing over the merit of a typical row, the shift over the nearness, and the factor by which
+# the merit may exceed its least value.
+_SETTINGS = np.array([[0.7, 0.15, 2], [0.2, 0.001, 1], [0.6, 0.02, 4]])
+_PLAIN_RISE = (
+    10  # that factor for plain steps: a change of the active bounds often raises the merit
+)
+# Progress is a merit below this share of the least so far. So many steps without it end an attempt.
+_PROGRESS, _PLAIN_PATIENCE, _PATIENCE = 0.9, 3, 12
+# A mapping that fades makes progress for ever, so attempts are limited. The first may have far to go.
+_FIRST_STEPS, _LATER_STEPS = 100, 20
+_SHORTEST_STEP = 0.002
+# A full step that gains this factor, this near to a solution, has found the active bounds.
+_FAST, _NEAR = 0.1, 0.1
+# The proximal shift: at first, at least once it is raised, and its factor after a full step.
+_FIRST_PROXIMAL, _LEAST_PROXIMAL, _RELIEF = 0.1, 0.01, 0.3
 
 
 class Plan(NamedTuple):
-    """The strategy's state: eight floats, the most that XLA joins into a vector in one kernel."""
+    attempt: Array
+    age: Array  # steps in this attempt
+    idle: Array  # steps since the last progress
+    lead: Array  # the merit over the least in this attempt
+    fast: Array  # whether the last step was a full one and gained `_FAST`
+    proximal: Array  # the least shift
 
-    weight: Any = 0.0  # of the perturbation
-    damping: Any = 0.0
-    target: Any = 0.0  # the merit that ends the perturbation
-    lead: Any = 1.0  # the merit relative to that at the last progress
-    idle: Any = 0.0  # steps since then; −1 after a full step that gained a factor of ten
-    least: Any = jnp.inf  # the best residual
-    age: Any = 0.0  # steps since that last improved
-    restarts: Any = 0.0
-
-    @property
-    def fast(self) -> Array:
-        return self.idle < 0
+    @staticmethod
+    def first(attempt: Array, dtype: jnp.dtype) -> "Plan":
+        zero, one = jnp.int32(0), jnp.ones((), dtype)
+        shift = jnp.where(_is_proximal(attempt), _FIRST_PROXIMAL, 0 * one)
+        return Plan(attempt, zero, zero, one, jnp.bool_(False), shift)
 
     @property
-    def restarting(self) -> Array:
-        return self.age > _LIFETIME
+    def is_plain(self) -> Array:
+        return self.attempt == 0
+
+    @property
+    def is_proximal(self) -> Array:
+        return _is_proximal(self.attempt)
+
+    @property
+    def shortest_step(self) -> Array:
+        return jnp.where(self.is_plain, 1, jnp.asarray(_SHORTEST_STEP, self.lead.dtype))
+
+    def numbers(self, merit: Array, nearness: Array, size: int) -> tuple[Array, Array, Array]:
+        """The smoothing and the shift of a step, and the factor by which it may raise the merit.
+
+        Both aids fade with the merit, which keeps convergence quadratic.
+        """
+        eps, row = jnp.finfo(merit.dtype).eps, lax.rem(self.attempt >> 1, np.int32(len(_SETTINGS)))
+        smoothing, shift, rise = get(_SETTINGS.astype(merit.dtype), row)
+        sharp = self.is_plain | (self.fast & (nearness < _NEAR)) | (nearness < eps**0.6)
+        return (
+            jnp.where(sharp, 0, smoothing / size**0.5 * merit),
+            jnp.maximum(jnp.where(self.is_plain, 0, shift * nearness), self.proximal) + eps,
+            jnp.maximum(jnp.where(self.is_plain, _PLAIN_RISE, rise) / self.lead, 1),
+        )
+
+    def after_step(self, gain: Array, full: Array) -> "Plan":
+        """The plan after a step that multiplied the merit by `gain`."""
+        lead = self.lead * gain
+        progress = lead < _PROGRESS
+        return self._replace(
+            age=self.age + 1,
+            idle=jnp.where(progress, 0, self.idle + 1),
+            lead=jnp.where(progress, 1, lead),
+            fast=full & (gain < _FAST),
+            proximal=jnp.where(full, _RELIEF * self.proximal, self.proximal),
+        )
+
+    def stiffened(self, shift: Array, curvature: Array) -> "Plan":
+        """The plan for another step from the same point, with a shift that outweighs `curvature`."""
+        raised = jnp.maximum(jnp.maximum(4 * shift, 2 * (shift - curvature)), _LEAST_PROXIMAL)
+        idle = jnp.where(curvature < 0, self.idle, self.idle + 1)
+        return self._replace(age=self.age + 1, idle=idle, proximal=raised)
+
+    def is_spent(self, may_fade: bool) -> Array:
+        idle = self.idle >= jnp.where(self.is_plain, jnp.int32(_PLAIN_PATIENCE), _PATIENCE)
+        longest = jnp.where(self.attempt < 3, jnp.int32(_FIRST_STEPS), _LATER_STEPS)
+        return idle | (self.age >= longest) if may_fade else idle
 
 
-class Decision(NamedTuple):
-    plan: Plan
-    anchor_here: Array
-    back_to_anchor: Array
-    stuck: Array
-    verdict: Array
-
-
-def review(plan: Plan, step: Report) -> Decision:
-    plain, restarted = plan.weight == 0, plan.restarting
-    gain = jnp.where(step.accepted, step.merit / step.before, 1)
-    lead = plan.lead * gain
-    record = (step.residual < 0.95 * plan.least) & ~step.fading
-    progress = plain & jnp.where(step.rounded, record, lead < _PROGRESS)
-    idle = jnp.where(progress, 0, jnp.maximum(plan.idle, 0) + 1)
-    stuck = (~step.accepted | (idle >= _PATIENCE)) & ~restarted
-    fast = progress & step.full & (gain < 0.1)
-
-    damped = plan.damping > 0
-    stalled = plain & stuck & ~damped
-    # The relative error test of Solodov and Svaiter, under which proximal steps still converge.
-    solved = ~plain & step.accepted & (step.inner <= 0.9 * plan.weight * step.distance)
-    failed = ~plain & ~solved & stuck
-    fresh = restarted | (~plain & (step.merit < plan.target))
-    weight = plan.weight * jnp.where(solved, 0.3, jnp.where(failed, 5, 1))
-
-    restarts = jnp.where(restarted, plan.restarts + 1, plan.restarts)
-    damping = plan.damping * jnp.where(step.full, 0.2, 3)
-    age = jnp.where(record | restarted | (damped & progress), 0, plan.age + 1)
-    fading = plan.age + _LIFETIME / jnp.where(plan.restarts == 0, *_FADING_LIFETIMES)
-    age = jnp.where(step.fading & ~restarted, fading, age)
-    new = Plan(
-        weight=jnp.where(fresh, 0, jnp.where(stalled, _FIRST_WEIGHT, weight)),
-        damping=jnp.where(restarted, jnp.where(restarts % 3 == 0, 0, _FIRST_DAMPING), damping),
-        target=jnp.where(stalled, 0.8 * step.merit / jnp.maximum(lead, 1), plan.target),
-        lead=jnp.where(progress | fresh, 1, lead),
-        idle=jnp.where(stalled | solved | failed | fresh, 0, jnp.where(fast, -1, idle)),
-        least=jnp.where(step.fading, plan.least, jnp.fmin(plan.least, step.residual)),
-        age=jnp.where(damped & stuck, _LIFETIME + 1, age),
-        restarts=restarts,
-    )
-    verdict = jnp.where(restarts > _RESTARTS, Status.STALLED.value, RUNNING)
-    verdict = jnp.where(stuck & step.rounded, Status.ROUNDING.value, verdict).astype(jnp.int32)
-    return Decision(new, stalled | solved, failed & ~fresh, stuck, verdict)
+def _is_proximal(attempt: Array) -> Array:
+    return (attempt > 0) & (attempt & 1 == 0)
