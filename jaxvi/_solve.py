@@ -51,9 +51,9 @@ def solve(
         args: a tuple of further arguments for F. Anything else stands for a tuple of one.
             F gets a SciPy sparse matrix among them as a BCOO matrix.
         tol: the residual that counts as converged. With `tol=0`, the result is iterate number
-            `max_steps`. By default the verdict ignores the units of F and x: the estimated error
-            must be small beside x, and each row of F small beside its own terms. The residual is
-            then at most 1e-8 in float64 and 1e-4 in float32, wherever rounding allows.
+            `max_steps`. By default the verdict ignores the units of F and x: each row of F
+            must be small beside its own terms. The residual is then at most 1e-8 in float64 and
+            1e-4 in float32, wherever rounding allows.
         max_steps: by default, the solver's own limit.
         history: whether to keep every iterate and residual.
         smoothing: leaves the solution as it is, but gives it the derivatives of a nearby smooth

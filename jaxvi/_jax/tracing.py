@@ -221,7 +221,9 @@ def snapshot(tree: PyTree) -> PyTree:
     return jax.tree.map(taken, tree, is_leaf=lambda node: isinstance(node, Traced))
 
 
-def trace(fn: Callable[..., Any], *example: PyTree, fixed_powers: bool = False) -> Traced:
+def trace(
+    fn: Callable[..., Any], *example: PyTree, fixed_powers: bool = False, exact: bool = True
+) -> Traced:
     """Trace `fn` on arguments like `example`, whose leaves are arrays or `ShapeDtypeStruct`s.
 
     Only running a Python function shows what it reads, so no trace is ever reused.
@@ -229,9 +231,14 @@ def trace(fn: Callable[..., Any], *example: PyTree, fixed_powers: bool = False) 
     Args:
         fixed_powers: whether exponents such as 2.0 and 0.5 are part of the program, which makes
             them cheap. Inside `jit` they always are, since there new numbers compile anyway.
+        exact: whether its products get the highest precision, unless the user has chosen one.
     """
     # The lambda defeats JAX's own cache, which goes by the function's identity.
-    closed, shape = jax.make_jaxpr(lambda *args: fn(*per_device(args)), return_shape=True)(*example)
+    staged = jax.make_jaxpr(lambda *args: fn(*per_device(args)), return_shape=True)
+    # A GPU's default float32 products are too coarse for an equation to be solved.
+    precision = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    with jax.default_matmul_precision(precision or "highest" if exact else precision):
+        closed, shape = staged(*example)
     body, numbers = read(closed, Scope(fixed_powers or is_staging()))
     kinds, shape = tuple(map(_kind, (*numbers, *closed.in_avals))), jax.tree.map(_kind, shape)
     program = Program(body, kinds, shape)

@@ -46,7 +46,7 @@ def sweep(
     if size == 0 or is_staging() or is_traced(batch):
         return _inline(fn, batch, size, chunk)
     member = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], jax.typeof(a).dtype), batch)
-    traced = trace(fn, member, fixed_powers=True)
+    traced = trace(fn, member, fixed_powers=True, exact=False)
     if is_traced(traced):
         return _inline(traced, batch, size, chunk)
 

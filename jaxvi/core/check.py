@@ -39,6 +39,12 @@ class Verdict(NamedTuple):
     unresolved: Array  # whether only the second test fails, so that rounding hides the answer
     rounded: Array  # z, with each entry that is negligibly far from zero or a bound put there
 
+    @staticmethod
+    def blank(problem: Problem, z: Array) -> "Verdict":
+        """Values of the right types, for a loop to start from."""
+        f, errors = z[: problem.layout.size], z if problem.relative else z[:1]
+        return Verdict(errors, z[0], f, f, jnp.bool_(False), z)
+
     @property
     def solved(self) -> Array:
         return (self.errors <= 1).all()
@@ -92,7 +98,8 @@ def check(problem: Problem, z: Array, start: Start) -> Verdict:
     errors = jnp.where(violation <= jnp.minimum(most, 0), 0, violation / jnp.maximum(most, 0))
     errors = jnp.where(errors > 0, errors, jnp.where(violation <= most, 0, jnp.inf))
     if not problem.linear.affine:
-        flat = (sizes[: lifted.n] == 0) & (start.f != 0)
+        flat = (f == 0) & (moving[: lifted.n] < jnp.finfo(z.dtype).tiny / eps**2) & (start.f != 0)
+        flat &= value[: lifted.n] == 0
         faded = lifted.padded(sampling.underflowed(problem.F, x, start.x, flat))
         errors, first = jnp.where(faded, jnp.inf, errors), first & ~faded
     residual = problem.residual(x, f, multipliers)

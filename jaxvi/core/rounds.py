@@ -35,6 +35,18 @@ class Checked(NamedTuple):
     evaluations: Array
     history: Any
 
+    @staticmethod
+    def of(
+        z: Array,
+        verdict: Verdict,
+        status: Array,
+        steps: Array,
+        evaluations: Array,
+        history: Any = None,
+    ) -> "Checked":
+        found = verdict.f, verdict.slack, verdict.residual
+        return Checked(z, *found, status, steps, evaluations, history)
+
 
 class _Run(NamedTuple):
     """A solver's state. One that `linearises` finds its own start, and may leave its best point."""
@@ -106,102 +118,95 @@ def converge(
     return replace(end, state=end.state.state)
 
 
+class _Aim(NamedTuple):
+    """When a round of steps stops for the check."""
+
+    target: Array  # the residual
+    min_steps: Array | None
+    pause: Array
+
+    @staticmethod
+    def first(problem: Problem, solver: Solver, f: Array, limit: Array) -> "_Aim":
+        if solver.linearises:  # it asks for the check itself
+            return _Aim(-jnp.ones_like(problem.tol), None, limit)
+        if not problem.relative:
+            return _Aim(problem.tol, None, limit)
+        target = jnp.fmax(problem.tol, 8 * jnp.finfo(f.dtype).eps * _largest(f))
+        return _Aim(target, jnp.int32(0), jnp.minimum(limit, _FIRST_PAUSE))
+
+    @staticmethod
+    def after(end: Outcome, verdict: Verdict, tol: Array, limit: Array) -> tuple["_Aim", Array]:
+        """For a first-order method with no `tol`: its next aim, and whether it has reached all."""
+        finfo, error = jnp.finfo(tol.dtype), verdict.errors.max()
+        # No residual is resolved below the rounding error of F.
+        goal = jnp.maximum(
+            tol, 4 * finfo.eps * (_largest(verdict.slack / tol) + _largest(verdict.f))
+        )
+        # The errors fall with the residual.
+        target = jnp.minimum(end.residual * jnp.clip(_AIM / (2 * error), tol**0.5, 1), goal)
+        pause = end.steps + jnp.minimum(end.steps + _FIRST_PAUSE, limit - end.steps)
+        aim = _Aim(jnp.fmax(target, finfo.tiny), end.steps + 1 + end.steps // 8, pause)
+        return aim, (error <= _AIM) & (jnp.maximum(end.residual, verdict.residual) <= goal)
+
+
+def _largest(v: Array) -> Array:
+    """The largest entry, apart from those that stand for an infinite force."""
+    return jnp.where(jnp.abs(v) < runaway(v.dtype) ** 0.75, jnp.abs(v), 0).max()
+
+
 class _Round(NamedTuple):
     end: Outcome[_Run]
+    aim: _Aim
     z: Array
     verdict: Verdict
-    target: Array  # the residual at which the next round stops
-    min_steps: Array
-    pause: Array
+    going: Array
 
 
 def solve(
     problem: Problem, solver: Solver, x0: Array, max_steps: Any, limit: ArrayLike, history: bool
 ) -> Checked:
     """Run a bound solver for at most `limit` steps. With a `history`, `max_steps` is its length."""
-    lifted, tol, eps = Lifted(problem), problem.tol, jnp.finfo(x0.dtype).eps
-    state, status = _begin(problem, solver, x0)
+    lifted, limit, zero = Lifted(problem), jnp.asarray(limit, jnp.int32), 0 * problem.tol
+    state, refusal = _begin(problem, solver, x0)
     run, first = _Run(state), Start(state.x, state.f)
     if solver.linearises:
         run = _Run(state, first, (state.x, state.multipliers, solver.residual(problem, state)))
-    limit = jnp.asarray(limit, jnp.int32)
 
     def round_(before: _Round) -> _Round:
-        last = before.end
-        aimed = problem if solver.linearises else replace(problem, tol=before.target)
-        options = {"tol": before.target, "max_steps": max_steps, "pause": before.pause}
-        if problem.relative and not solver.linearises:
-            options["min_steps"] = before.min_steps
+        last, (target, min_steps, pause) = before.end, before.aim
+        aimed = problem if solver.linearises else replace(problem, tol=target)
+        options = {"tol": target, "max_steps": max_steps, "min_steps": min_steps, "pause": pause}
         end = _steps(aimed, solver, last.state, last.status, history, after=last, **options)
-        state, status = end.state.state, end.status
-        stopped = status == _CONVERGED
-        paused = (status == Status.MAX_STEPS.value) & (end.steps < limit)
+        start, state, aim = end.state.start or first, end.state.state, before.aim
+        z, verdict = _judge(problem, _proposal(lifted, end), start, before.verdict)
+
         # A solver that met its target may have given up at the same step.
-        status = jnp.where(stopped & (state.verdict > 0), state.verdict, status)
-        able = ((status == _CONVERGED) & (end.steps < limit)) | paused
-
-        x, known = state.x, state.multipliers
-        if end.state.best is not None:
-            # With tol=0 the user asked for the last iterate, and a ray is its own evidence.
-            current = stopped | (tol == 0) | (status == Status.UNBOUNDED.value)
-            x, known = select(current, (x, known), end.state.best[:2])
-        if not solver.linearises:
-            known = problem.set._multipliers(x, state.f, known)
-        start = end.state.start or first
-        z, verdict = _judge(problem, lifted.join(x, known), start, before.verdict)
-
-        good, error = verdict.solved, verdict.errors.max()
-        if problem.relative and not solver.linearises:
-            floor = 4 * eps * (verdict.slack.max() / tol + jnp.abs(verdict.f).max())
-            good &= ~able | paused | ((error <= _AIM) & (end.residual <= jnp.maximum(tol, floor)))
-            # The errors fall with the residual.
-            target = end.residual * jnp.clip(_AIM / (2 * error), tol**0.5, 1)
-            target = jnp.minimum(target, jnp.maximum(tol, floor))
-            before = before._replace(
-                target=jnp.fmax(target, jnp.finfo(x.dtype).tiny),
-                min_steps=end.steps + 1 + end.steps // 8,
-                pause=end.steps + jnp.minimum(end.steps + _FIRST_PAUSE, limit - end.steps),
-            )
-        failure = jnp.where(end.steps < limit, Status.ROUNDING.value, Status.MAX_STEPS.value)
-        failure = jnp.where(status == _CONVERGED, failure, status)
-        hidden = verdict.unresolved & (failure <= Status.STALLED.value)
-        failure = jnp.where(hidden, Status.ROUNDING.value, failure)
-        evidence = certificates.runs_off(x, verdict.f, start)
-        unproved = (failure == Status.UNBOUNDED.value) & ~evidence
-        failure = jnp.where(unproved, Status.STALLED.value, failure)
-        refused = last.status != RUNNING
-        status = jnp.where(good & ~refused, _CONVERGED, failure)
-        status = jnp.where(able & ~good & problem.relative, RUNNING, status).astype(jnp.int32)
+        status = jnp.where(
+            (end.status == _CONVERGED) & (state.verdict > 0), state.verdict, end.status
+        )
+        able = (status <= Status.MAX_STEPS.value) & (end.steps < limit) & problem.relative
+        good = verdict.solved & (refusal == RUNNING)
+        if min_steps is not None:
+            aim, reached = _Aim.after(end, verdict, problem.tol, limit)
+            good &= reached | ~able | (status == Status.MAX_STEPS.value)
+        going = able & ~good
+        failure = _failure(status, end.steps < limit, z[: lifted.n], verdict, start)
+        status = jnp.where(good, _CONVERGED, jnp.where(going, RUNNING, failure)).astype(jnp.int32)
         state = replace(state, verdict=jnp.minimum(state.verdict, RUNNING))
         end = replace(end, state=end.state._replace(state=state), status=status)
-        return before._replace(end=end, z=z, verdict=verdict)
+        return _Round(end, aim, z, verdict, going)
 
-    zero, z = jnp.zeros((), x0.dtype), lifted.padded(state.x)
-    end = Outcome(run, zero, status, first_step(state.verdict))
+    end, z = Outcome(run, zero, refusal, first_step(state.verdict)), lifted.padded(state.x)
     if history:
         row = _row(state, zero)
         rows = jax.tree.map(lambda a: jnp.zeros((max_steps + 1, *a.shape), a.dtype), row)
         end = replace(end, history=rows)
-    target, pause = tol, limit
-    if solver.linearises:
-        target = zero - 1
-    elif problem.relative:
-        # No residual is resolved below the rounding error of F.
-        target = jnp.fmax(
-            tol, 8 * eps * jnp.minimum(jnp.abs(state.f), jnp.abs(state.f).max()).max()
-        )
-        pause = jnp.minimum(limit, _FIRST_PAUSE)
-    blank = Verdict(z if problem.relative else z[:1], zero, state.f, state.f, jnp.bool_(False), z)
-    now = strong(_Round(end, z, blank, target, jnp.int32(0), pause))
-    if problem.relative:
-        # Even a refused solve takes one round, which gives it a residual and a history.
-        def again(carry: tuple[Array, _Round]) -> tuple[Array, _Round]:
-            now = round_(carry[1])
-            return now.end.status == RUNNING, now
-
-        now = lax.while_loop(lambda carry: carry[0], again, (jnp.bool_(True), now))[1]
-    else:
-        now = round_(now)
+    blank = Verdict.blank(problem, z)
+    # Even a refused solve takes one round, which gives it a residual and a history.
+    now = strong(
+        _Round(end, _Aim.first(problem, solver, state.f, limit), z, blank, jnp.bool_(True))
+    )
+    now = lax.while_loop(lambda now: now.going, round_, now) if problem.relative else round_(now)
 
     end, verdict, state = now.end, now.verdict, now.end.state.state
     size = jnp.maximum(jnp.abs(state.x), jnp.abs(state.f)).max()
@@ -209,8 +214,28 @@ def solve(
     grown &= size > runaway(x0.dtype) ** 0.25
     status = jnp.where(grown, Status.DIVERGED.value, end.status)
     steps = jnp.maximum(end.steps, 0)
-    found = verdict.f, verdict.slack, verdict.residual
-    return Checked(now.z, *found, status, steps, state.evaluations, end.history)
+    return Checked.of(now.z, verdict, status, steps, state.evaluations, end.history)
+
+
+def _proposal(lifted: Lifted, end: Outcome[_Run]) -> Array:
+    """The point to check: the last, or after a failure the best that the solver has seen."""
+    state, best = end.state.state, end.state.best
+    if best is None:
+        return lifted.join(state.x, lifted.set._multipliers(state.x, state.f, state.multipliers))
+    # With tol=0 the user asked for the last iterate, and a ray is its own evidence.
+    last = (end.status == _CONVERGED) | (end.status == Status.UNBOUNDED.value)
+    last |= lifted.problem.tol == 0
+    return lifted.join(*select(last, (state.x, state.multipliers), best[:2]))
+
+
+def _failure(status: Array, steps_left: Array, x: Array, verdict: Verdict, start: Start) -> Array:
+    """Why a solve failed, if its solver stopped with this status at a point that is refused."""
+    unexpected = jnp.where(steps_left, Status.ROUNDING.value, Status.MAX_STEPS.value)
+    status = jnp.where(status == _CONVERGED, unexpected, status)
+    unproved = (status == Status.UNBOUNDED.value) & ~certificates.runs_off(x, verdict.f, start)
+    status = jnp.where(unproved, Status.STALLED.value, status)
+    hidden = verdict.unresolved & (status <= Status.STALLED.value)
+    return jnp.where(hidden, Status.ROUNDING.value, status)
 
 
 def _judge(problem: Problem, z: Array, start: Start, blank: Verdict) -> tuple[Array, Verdict]:

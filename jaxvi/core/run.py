@@ -1,7 +1,7 @@
 """The compiled steps of a solve: a method's attempt, and the `Solution` with its derivatives."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,17 +10,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvi._jax.batching import Pace
-from jaxvi._jax.compact import compact
+from jaxvi._jax.compact import compact, head_start
 from jaxvi._jax.control import rarely
 from jaxvi._jax.pytree import is_traced, pytree, replace, select, static
 from jaxvi._jax.sharding import on_any_mesh
 from jaxvi._jax.tracing import Traced
 from jaxvi.core import certificates, rounds, sensitivity
+from jaxvi.core.check import Verdict
 from jaxvi.core.kkt import Lifted
 from jaxvi.core.problem import Problem, Solver, Task
 from jaxvi.core.rounds import Checked
 from jaxvi.core.solution import History, Solution
 from jaxvi.core.status import Status
+from jaxvi.linear import tiny_batch
 from jaxvi.linear.matrix import finite, full_precision
 from jaxvi.linear.solver import DENSE_LIMIT, SMALL
 from jaxvi.sets.base import Offer
@@ -38,12 +40,14 @@ class Method:
         steps: the most that it may take, whatever the user allows.
         warm: whether it starts from the best point of the method before it, and not from x0.
         spare: whether it is left out where it would have to be compiled before it is needed.
+        quick: a cheaper method that the members of a large batch try first.
     """
 
     solver: Solver
     steps: int | None = static(None)
     warm: bool = static(False)
     spare: bool = static(False)
+    quick: Callable[[Problem, Array, Array], Checked] | None = static(None)
 
 
 class Limits(NamedTuple):
@@ -148,14 +152,33 @@ def _attempt(
         assert before is not None
         return rarely(_is_doubted(before.status) & (problem.tol > 0), again, before)
 
-    end = compact(
-        (lambda: run(problem, x0)) if before is None else later, _APART.get(solver.pace(problem))
-    )
+    whole = later if before is not None else lambda: run(problem, x0)
+    if method.quick is not None and recorded is None:
+        whole = _after_quick(method.quick, whole, task, x0, tol, limit)
+    end = compact(whole, _APART.get(solver.pace(problem)))
     # `compact` rewrites F along with the rest. F as the user wrote it must give the same.
     f = problem.F(end.z[: lifted.n])
     same = jnp.abs(f - end.f) <= 2 * end.slack + jnp.finfo(f.dtype).eps ** 0.5 * jnp.abs(f)
     refuted = (end.status == Status.CONVERGED.value) & ~same.all()
     return end._replace(status=jnp.where(refuted, Status.ROUNDING.value, end.status))
+
+
+def _after_quick(
+    quick: Callable[..., Checked], whole: Callable[[], Checked], task: Task, x0: Array, *limits: Any
+) -> Callable[[], Checked]:
+    """`whole`, for those members of a large batch that the `quick` method has not solved."""
+
+    @full_precision
+    def attempt(task: Task, x0: Array, tol: Any, limit: Any) -> Checked:
+        return quick(task.problem(tol), x0, limit)
+
+    zero = jnp.int32(0)
+    blank = Verdict.blank(task.problem(limits[0]), x0)
+    untried = Checked.of(x0, blank, zero + Status.STALLED.value, zero, zero)
+    end = head_start(attempt, (task, x0, *limits), untried, len(x0) <= tiny_batch.SIZE)
+    if end is untried:
+        return whole
+    return lambda: lax.cond(end.status == Status.CONVERGED.value, lambda: end, whole)
 
 
 @on_any_mesh

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._jax.compact import compact
+from jaxvi._jax.tracing import Traced
 from jaxvi.core import active, implicit
 from jaxvi.core.failure import in_moving_leaves
 from jaxvi.core.kkt import Lifted
@@ -38,6 +39,13 @@ differentiable.defjvp(_rule, symbolic_zeros=True)
 
 
 def _attached(task: Task, z: Array, solved: Array) -> Array:
+    functions = jax.tree.leaves((task.F, task.set), is_leaf=lambda node: isinstance(node, Traced))
+    if any(isinstance(fn, Traced) and fn.hides_slope for fn in functions):
+        raise ValueError(
+            "F or a constraint hides a dependence on its inputs behind `stop_gradient`, and what it "
+            "hides has no derivative, so the solution has none. Write that part in JAX, or give "
+            "it a `custom_jvp`."
+        )
     if task.smoothing is not None:
         return task.smoothing.attach(task, z, solved)
     problem = task.problem(0)

@@ -204,7 +204,7 @@ def _traced(objective: Objective, params: Array, first: Any) -> tuple[Traced, An
         # A traced table of demand makes a network take in every pair of zones.
         first = jax.jit(lambda params: objective.solve(params, first))(params)
     first = jax.tree.map(lambda a, like: cast(a, like.dtype), first, shapes)
-    evaluate = trace(objective.evaluate, params, first)
+    evaluate = trace(objective.evaluate, params, first, exact=False)
     if kinds(evaluate.shape[1]) != kinds(first):
         raise ValueError("equilibrium must return results of the same shapes from every start.")
     return evaluate, first

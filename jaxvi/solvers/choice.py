@@ -17,13 +17,13 @@ from jaxvi._jax.pytree import replace
 from jaxvi.core.problem import Solver, Task
 from jaxvi.core.run import Method
 from jaxvi.linear.solver import DENSE_LIMIT, SMALL
-from jaxvi.sets import Box, NonNegative, Polyhedron, SecondOrderCone
+from jaxvi.sets import Box, NonNegative, Polyhedron, Reals, SecondOrderCone
 from jaxvi.sets.base import Offer, Term
 from jaxvi.sets.boxes import Duals
 from jaxvi.solvers.gap import GapDescent
 from jaxvi.solvers.interior import InteriorPoint
 from jaxvi.solvers.lemke import Lemke
-from jaxvi.solvers.newton import Newton
+from jaxvi.solvers.newton import Newton, plain
 
 _PIVOTING = 300  # up to this size, dense pivoting is affordable as a last resort
 _KRYLOV_STEPS = 30  # within which Newton solves most problems that suit a Krylov method
@@ -49,10 +49,12 @@ def methods(task: Task, solver: Solver) -> list[Method]:
     fits = InteriorPoint.fits(K) and bounded and stored
     interior = Method(InteriorPoint(), InteriorPoint.default_steps)
     second = Method(solver, _FEW_STEPS if size > DENSE_LIMIT else None)
+    boxed = isinstance(K, Box | NonNegative | Reals) and linear.method_for(size) == "dense"
+    newton = Method(solver, quick=plain.attempt if boxed and size <= plain.SIZE else None)
     if not fits:
-        found = [Method(solver)]
+        found = [newton]
     elif size <= SMALL:
-        found = [Method(solver), replace(interior, spare=True)]
+        found = [newton, replace(interior, spare=True)]
     elif constrained or cones:
         # Friction is not monotone. A path may stall near a solution, which Newton then finds.
         found = [interior, replace(second, warm=cones)]

@@ -11,7 +11,6 @@ import pytest
 
 import jaxvi as vi
 from jaxvi import extend, sets
-from jaxvi.core.problem import Stage
 
 M, Q = np.array([[3.0, 1.0], [-1.0, 2.0]]), np.array([-4.0, 3.0])
 STEP = vi.Projection(0.2)
@@ -210,23 +209,18 @@ def test_values_known_only_at_run_time_give_a_status(make, status):
     assert status.advice in sol.message
 
 
-@vi.extend.pytree
-class ThreeAttempts(vi.extend.Solver):
-    """Two that halve the error once and give up, and one that goes on from the second."""
+def test_an_eager_call_compiles_a_later_method_only_when_it_is_needed(compilations):
+    def solve(q, steps):
+        M = np.array([[2.0, 1.0], [1.0, 2.0]])
+        return vi.solve(
+            lambda x: M @ x + q, vi.sets.NonNegative(), np.full(2, 9.0), max_steps=steps
+        )
 
-    def stages(self, problem):
-        short = Stage(vi.Projection(0.5), steps=1, tentative=True)
-        return short, short._replace(warm=True), Stage(vi.Projection(0.5), warm=True)
-
-
-def test_an_eager_call_compiles_each_attempt_once_and_agrees_with_jit(compilations):
-    def solve(tol):
-        return vi.solve(lambda x: x - 1, vi.sets.Reals(), np.zeros(1), ThreeAttempts(), tol=tol)
-
-    assert solve(0.5).steps == 1
-    for tol, steps in (0.25, 1), (2.0**-10, 8):
-        with compilations() as count:
-            eager = solve(tol)
-        assert len(count) == 1 and eager.steps == steps and eager.x == 1 - tol
-    staged = jax.jit(solve)(2.0**-10)
-    assert (staged.x, staged.steps, staged.evaluations) == (eager.x, 8, eager.evaluations)
+    q = np.array([-2.0, 3.0])
+    assert solve(q, 9).converged
+    with compilations() as count:
+        assert solve(2 * q, 8).converged
+    assert not count
+    with compilations() as count:
+        assert solve(q, 0).status == vi.Status.MAX_STEPS
+    assert count

@@ -20,6 +20,7 @@ from jaxvi.linear.matrix import Matrix
 from jaxvi.linear.pattern import Entries
 from jaxvi.numerics.checks import require_callable
 from jaxvi.sets.base import Offer, Term
+from jaxvi.sets.simplex import Simplex
 from jaxvi.solvers.newton.equation import Equation, Point
 from jaxvi.solvers.newton.step import Step, plan_step
 from jaxvi.solvers.newton.strategy import ATTEMPTS, Plan
@@ -205,6 +206,12 @@ def _evaluate(
         J = linear.lazy_jacobian(product, z)
     else:
         (value, f), J = equation.evaluate(within), memory.constant
+    if equation.set._contains(Simplex):
+        # A simplex reports no multiplier for a warm start to bring, but F shows it.
+        x, known = equation.split(within)
+        found = equation.set._unprojected(None, False)._multipliers(x, f, known)
+        change = jnp.where(started, 0, equation.join(x, found) - within)
+        z, y, within, value = z + change, y + change, within + change, value + J @ change
     if within is y:
         return Point(z, y, value), Point(z, y, value), f, J
     inside = Point(within if y is z else z + (within - y), within, value)
@@ -240,6 +247,12 @@ def _steer(equation: Equation, state: State, accepted: Array, started: Array) ->
     trial = jnp.where(retry, step.z, trial)
 
     verdict = jnp.where(accepted | spent, RUNNING, PENDING)
+    if equation.size > equation.n:
+        # A start that lacks only its multipliers is to be a solution after no step.
+        change = jnp.abs(step.move[: equation.n])
+        still = (change <= 64 * eps * memory.extent[: equation.n]).all()
+        lacking = still & accepted & (state.evaluations == 1) & (problem.tol > 0)
+        verdict = jnp.where(lacking, PENDING, verdict)
     waits = memory.waits
     if problem.relative:
         # Where an attempt ends, the check may find that only noise is left.
@@ -248,7 +261,7 @@ def _steer(equation: Equation, state: State, accepted: Array, started: Array) ->
         # A small residual with a long step lies in a flat valley, perhaps on the wrong face.
         met = (memory.residual <= problem.tol) & (problem.tol > 0)
         waits = jnp.where(met & accepted, waits + 1, waits)
-        due = met & (step.short | spent | (waits > _WAITS))
+        due = met & (step.settled | spent | (waits > _WAITS))
     verdict = jnp.where(due, Status.CONVERGED.value, verdict)
     roundings = jnp.where(spent & rounded & (number > 1), memory.roundings + 1, memory.roundings)
     outward = far & (state.f @ (state.x - memory.origin[: equation.n]) < 0)

@@ -16,7 +16,7 @@ from jaxvi.solvers.newton.strategy import Plan
 _FADING, _MOST_EXCESS = 0.6, 1e3
 # A step longer than this many times its point must lower the merit, which may be flat far out.
 _LONG = 2
-_SHORT = 0.03
+_SHORT = 0.03  # a step below this share of its point is not sliding down a valley
 _ARMIJO = 1e-4
 
 
@@ -33,7 +33,7 @@ class Step(NamedTuple):
     nearness: Array  # the merit over the norm of the scaled point
     curvature: Array  # of the scaled and shifted mapping along the move
     accurate: Array  # whether the move shows that no better point is to be had
-    short: Array  # whether the move is small beside the point
+    settled: Array  # whether the multipliers meet `tol` too, and the move is short
 
     @staticmethod
     def blank(z: Array) -> "Step":
@@ -74,6 +74,10 @@ def plan_step(
     nearness = ratio(merit, merit + length)
     smoothing, shift, rise = plan.numbers(merit, nearness, equation.size)
     phi, held = equation.smooth(point, scale, smoothing)
+    if equation.scalars.dual is not None:
+        # A constraint that holds with equality is taken to be active, though its multiplier is 0.
+        tight = jnp.abs(point.value) <= 8 * eps * terms
+        held = jnp.where(equation.scalars.dual & tight & (smoothing == 0) & (point.z == 0), 0, held)
     move = equation.direction(J, slope, scale, phi, held, shift)
 
     change = slope(move)
@@ -88,8 +92,8 @@ def plan_step(
     exact = jnp.abs(sharp) <= equation.block_max(rounding)
     error = equation.block_max(jnp.abs(move))
     small = (error <= tol * equation.block_max(jnp.abs(point.z))) | (size + error <= tol * extent)
-    met = exact | (equation.residuals(point, scale) <= tol)
-    accurate = exact.all() | ((small & met).all() & (nearness < tol**0.5))
-    short = exact.all() | (square <= (_SHORT * (length + merit)) ** 2)
+    met = (exact | (equation.residuals(point, scale) <= equation.problem.tol)).all()
+    accurate = exact.all() | (small.all() & met & (nearness < tol**0.5))
+    settled = exact.all() | (met & (square <= (_SHORT * (length + merit)) ** 2))
     numbers = smoothing, shift, merit, bar, nearness, curvature
-    return Step(point.z, point.y, move, scale, magnitudes, *numbers, accurate, short)
+    return Step(point.z, point.y, move, scale, magnitudes, *numbers, accurate, settled)

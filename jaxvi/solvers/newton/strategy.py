@@ -22,7 +22,7 @@ from jax import Array, lax
 
 from jaxvi._jax.scalar import get
 
-ATTEMPTS = 64
+ATTEMPTS = 40
 # Each pair of attempts takes the next row, since no one row suits every problem. It holds the
 # smoothing over the merit of a typical row, the shift over the nearness, and the factor by which
 # the merit may exceed its least value.
