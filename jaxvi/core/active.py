@@ -159,6 +159,7 @@ def _released(scalars: Scalars, J: Matrix, z: Array, value: Array, pins: Pins) -
     constraint. If the multiplier reaches zero first, the constraint is not needed.
     """
     lower, upper, _, _, dual = scalars
+    assert dual is not None
     lower = -jnp.inf if lower is None else lower
     movable = ~dual & (lower < (jnp.inf if upper is None else upper))
 

@@ -44,7 +44,10 @@ def explain(problem: Problem, status: Array, wanted: Array) -> Array:
     if problem.linear.affine:
         subsets = {Status.EMPTY_SET: dual, Status.UNBOUNDED: np.ones(lifted.size, bool)}
     elif K._contains(Polyhedron | Inequalities):
-        kept = [is_affine(lambda x, k=k: constraints(x)[k], like) for k in range(2)]
+        kept = (
+            is_affine(lambda x: constraints(x)[0], like),
+            is_affine(lambda x: constraints(x)[1], like),
+        )
         subsets = {Status.EMPTY_SET: np.repeat([False, *kept], [lifted.n, lifted.m, lifted.p])}
     subsets = {cause: rows for cause, rows in subsets.items() if rows is not None and rows.any()}
     if not subsets:
@@ -77,7 +80,8 @@ def _contradicted(
     """The first of these `subsets` of an affine mapping's rows that no z can satisfy.
 
     A row must be at least zero if its variable has no upper bound, at most zero if that has no
-    lower bound, and z must lie within its bounds. It is `len(subsets)` if none is found or `wanted`.
+    lower bound, and z must lie within its bounds. It is `len(subsets)` if none is found, or if
+    none is `wanted`.
     """
     lower, upper, weight, coupled, _ = scalars
     lower, upper = (

@@ -138,7 +138,7 @@ def _violation(lifted: Lifted, z: Array, value: Array, allowed: Array, start: St
 
 
 def _data(lifted: Lifted, J: Matrix, z: Array, value: Array, terms: Array, start: Start) -> Array:
-    """The size of what each row holds however large z is: its constant, or its terms at the start."""
+    """What each row holds however large z is: its constant, or its terms at the start."""
     if lifted.problem.linear.affine:
         origin = jnp.zeros_like(start.x)
         return jnp.abs(lifted.join(lifted.problem.F(origin), lifted.constraints(origin)))

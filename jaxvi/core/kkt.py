@@ -25,8 +25,8 @@ class Lifted:
         self.size = self.n + self.m + self.p
         self.scalars = self.core._scalars(self.n)
         if self.size > self.n:
-            signed = Scalars(lower=0.0 if self.m else None, dual=np.True_)
-            parts = self.scalars, signed, Scalars(dual=np.True_)
+            signed = Scalars(lower=0.0 if self.m else None, dual=np.array(True))
+            parts = self.scalars, signed, Scalars(dual=np.array(True))
             joined = Scalars.join(parts, (self.n, self.m, self.p))
             cast = (a if a is None else a.astype(problem.layout.dtype) for a in joined[:3])
             self.scalars = Scalars(*cast)._replace(coupled=joined.coupled, dual=joined.dual)

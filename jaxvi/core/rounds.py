@@ -115,7 +115,7 @@ def converge(
     status = jnp.where(needed, status, Status.STALLED.value).astype(jnp.int32)
     tol = -1 if solver.linearises else problem.tol
     end = _steps(problem, solver, _Run(state), status, False, tol=tol, max_steps=max_steps)
-    return replace(end, state=end.state.state)
+    return Outcome(end.state.state, end.residual, end.status, end.steps)
 
 
 class _Aim(NamedTuple):
@@ -182,7 +182,7 @@ def solve(
 
         # A solver that met its target may have given up at the same step.
         status = jnp.where(
-            (end.status == _CONVERGED) & (state.verdict > 0), state.verdict, end.status
+            (end.status == _CONVERGED) & jnp.greater(state.verdict, 0), state.verdict, end.status
         )
         able = (status <= Status.MAX_STEPS.value) & (end.steps < limit) & problem.relative
         good = verdict.solved & (refusal == RUNNING)
@@ -225,7 +225,8 @@ def _proposal(lifted: Lifted, end: Outcome[_Run]) -> Array:
     # With tol=0 the user asked for the last iterate, and a ray is its own evidence.
     last = (end.status == _CONVERGED) | (end.status == Status.UNBOUNDED.value)
     last |= lifted.problem.tol == 0
-    return lifted.join(*select(last, (state.x, state.multipliers), best[:2]))
+    point: Any = select(last, (state.x, state.multipliers), best[:2])
+    return lifted.join(*point)
 
 
 def _failure(status: Array, steps_left: Array, x: Array, verdict: Verdict, start: Start) -> Array:

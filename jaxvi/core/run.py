@@ -78,9 +78,9 @@ def in_turn(task: Task, methods: Sequence[Method], x0: Any, limits: Limits) -> C
     end = _attempt(task, methods[0], x0, tol, *steps, None)
     first = methods[0].solver
     # A method that projects has shown already whether the set is empty.
-    if first.linearises or Offer.PROJECTION not in task.set._offers:
-        if is_traced(end) or is_open(np.asarray(end.status)):
-            end = end._replace(status=_explain(task, tol, end.status))
+    unsure = first.linearises or Offer.PROJECTION not in task.set._offers
+    if unsure and (is_traced(end) or is_open(np.asarray(end.status))):
+        end = end._replace(status=_explain(task, tol, end.status))
     for method in methods[1:]:
         if method.spare if is_traced(end) else not _is_doubted(end.status):
             break

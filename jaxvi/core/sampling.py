@@ -1,5 +1,7 @@
 """What the check learns from F around a point: its slopes, its noise, and whether it underflows."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -52,7 +54,7 @@ def _differences(lifted: Lifted, z: Array, value: Array) -> Operator:
 
 
 class _NonNegative(krylov.MatrixFree):
-    """A symmetric Jacobian with no negative entry, for which one product gives the sizes exactly."""
+    """A symmetric Jacobian with no negative entry, whose sizes one product gives exactly."""
 
     def abs_times(self, v: Array) -> Array:
         return self.product(jnp.abs(v))
@@ -107,7 +109,7 @@ def underflowed(F: Operator, x: Array, start: Array, flat: Array) -> Array:
     distance, whereas a row that underflows ends on a plateau.
     """
 
-    def bisect(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def bisect(carry: Any) -> Any:
         low, high, edge, count, _, _ = carry
         last = (high - low <= _EDGE * high) | (count >= _MOST_BISECTIONS)
         middle = jnp.where(last, (1 - _BEYOND) * low, (low + high) / 2)

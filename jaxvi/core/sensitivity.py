@@ -42,9 +42,9 @@ def _attached(task: Task, z: Array, solved: Array) -> Array:
     functions = jax.tree.leaves((task.F, task.set), is_leaf=lambda node: isinstance(node, Traced))
     if any(isinstance(fn, Traced) and fn.hides_slope for fn in functions):
         raise ValueError(
-            "F or a constraint hides a dependence on its inputs behind `stop_gradient`, and what it "
-            "hides has no derivative, so the solution has none. Write that part in JAX, or give "
-            "it a `custom_jvp`."
+            "F or a constraint hides a dependence on its inputs behind `stop_gradient`, and what "
+            "it hides has no derivative, so the solution has none. Write that part in JAX, or "
+            "give it a `custom_jvp`."
         )
     if task.smoothing is not None:
         return task.smoothing.attach(task, z, solved)

@@ -33,7 +33,7 @@ def planned(task: Task, solver: Solver | None, method: str | None, linearises: b
     if method is not None and method not in METHODS:
         names = ", ".join(map(repr, METHODS))
         raise ValueError(f"linear_solver is {method!r}. Leave it None, or use one of {names}.")
-    own = LinearSolver() if solver is None else _asked_by(solver.bind(task.layout))
+    own = LinearSolver() if solver is None else asked_by(solver.bind(task.layout))
     if own.preconditioner is not None and method not in (None, "matrix_free"):
         raise ValueError(f"A preconditioner has no use with linear_solver={method!r}. Drop one.")
     if method is None and (own.matrix_free is not None or own.preconditioner is not None):
@@ -53,9 +53,10 @@ def planned(task: Task, solver: Solver | None, method: str | None, linearises: b
     return replace(task, linear=replace(linear, preconditioner=own.preconditioner))
 
 
-def _asked_by(solver: Solver) -> LinearSolver:
+def asked_by(solver: Solver) -> LinearSolver:
+    """The linear solver that a bound solver's own settings ask for."""
     return LinearSolver(
-        *(getattr(solver, name, None) for name in ("matrix_free", "preconditioner"))
+        getattr(solver, "matrix_free", None), getattr(solver, "preconditioner", None)
     )
 
 

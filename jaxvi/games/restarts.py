@@ -63,7 +63,7 @@ class _Search(NamedTuple):
     end: Checked
     start: Array  # of the next run
     moves: Array  # by which players could gain at the last stationary point
-    count: Array
+    runs: Array
     going: Array
 
 
@@ -87,7 +87,7 @@ def _search(
         return run.in_turn(task, methods, start, limits)
 
     def review(now: _Search, new: Checked) -> _Search:
-        before, count = now.end, now.count
+        before, count = now.end, now.runs
         used = before.steps + jnp.minimum(count, 1)
         solved = (new.status == Status.CONVERGED.value) & (used + new.steps <= limit)
         found = Check(game, problem, new).improvements(solved & now.going)
@@ -109,7 +109,7 @@ def _search(
         return _Search(end, problem.set._core()._enter(start), moves, count + 1, going)
 
     def attempt(now: _Search) -> _Search:
-        left = limit - now.end.steps - jnp.minimum(now.count, 1)
+        left = limit - now.end.steps - jnp.minimum(now.runs, 1)
         new = solve(now.start, jnp.where(now.going, left, 0))
         return compact(lambda: review(now, new), apart=True)
 

@@ -9,8 +9,8 @@
 | a larger box, where a Krylov method may win | 30 steps of `Newton`, `InteriorPoint` | `Newton` |
 | any other larger box | `InteriorPoint` | `Newton` |
 
-An affine problem of up to size 300 has `Lemke` as a last spare. Spare methods seldom rescue a solve,
-so they run only outside `jit` and `vmap`, where a method is not compiled until it is needed.
+An affine problem of up to size 300 has `Lemke` as a last spare. Spare methods seldom rescue a
+solve, so they run only outside `jit` and `vmap`, where nothing is compiled until it is needed.
 """
 
 from jaxvi._jax.pytree import replace

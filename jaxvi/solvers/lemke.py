@@ -1,6 +1,6 @@
 """Lemke's method, for affine problems on polyhedral sets."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -95,7 +95,7 @@ class Lemke(Solver):
         if not problem.relative:
             due = (problem.residual(x, f, multipliers) <= problem.tol) & (problem.tol > 0)
         verdict = jnp.where(due & (verdict == RUNNING), Status.CONVERGED.value, verdict)
-        old = state.x, state.f, state.multipliers
+        old: Any = state.x, state.f, state.multipliers
         sound = (jnp.abs(z * units) < runaway(z.dtype)).all() & jnp.isfinite(f).all()
         x, f, multipliers = select(sound, (x, f, multipliers), old)
         memory = Memory(scaled, units, paths + 1, solutions)

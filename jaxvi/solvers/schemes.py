@@ -15,7 +15,7 @@ from jaxvi._jax.tracing import explained, trace
 from jaxvi.core.problem import Problem, Solver, State
 from jaxvi.core.rounds import converge
 from jaxvi.core.status import Status
-from jaxvi.linear.solver import LinearSolver
+from jaxvi.core.structure import asked_by
 from jaxvi.numerics import checks
 from jaxvi.sets.base import Offer, Term
 from jaxvi.solvers import common
@@ -69,10 +69,7 @@ class Nested(Solver):
         floor = 16 * jnp.finfo(x.dtype).eps * (jnp.abs(x).max() + jnp.abs(f).max())
         tol = jnp.maximum(sub.tol / 100, floor + jnp.finfo(x.dtype).tiny)
         steps = _NEWTON_STEPS if isinstance(solver, Newton) else solver.default_steps
-        own = (getattr(solver, name, None) for name in ("matrix_free", "preconditioner"))
-        end = converge(
-            Problem(sub.F, sub.set, sub.layout, tol, LinearSolver(*own)), solver, x, steps
-        )
+        end = converge(Problem(sub.F, sub.set, sub.layout, tol, asked_by(solver)), solver, x, steps)
         solved = (end.status == Status.CONVERGED) | common.is_noise(end.residual, end.state)
         return Subsolution(jnp.where(solved, end.state.x, x), end.state.evaluations, solved)
 

@@ -48,13 +48,13 @@ class Mapping(Lifted):
         (g, h), (dg, dh) = jax.jvp(rows, (x,), (nudge,))
         return (g <= jnp.abs(dg)).all() & (jnp.abs(h) <= jnp.abs(dh)).all()
 
-    def evaluate(self, z: Array, inside: Array) -> Point:
+    def point(self, z: Array, inside: Array) -> Point:
         x, F = z[: self.n], self.problem.F
         f = lax.cond(inside, F, jnp.zeros_like, x) if self.guarded else F(x)
         return Point(z, self.mapping(z, f), f)
 
-    def linearise(self, z: Array, inside: Array) -> tuple[Array, Matrix]:
-        value, product = jax.linearize(lambda z: self.evaluate(z, inside).value, z)
+    def model(self, z: Array, inside: Array) -> tuple[Array, Matrix]:
+        value, product = jax.linearize(lambda z: self.point(z, inside).value, z)
         return value, self.problem.linear.jacobian(product, z)
 
     def residual(self, point: Point) -> Array:

@@ -231,7 +231,7 @@ class Step:
             trial = walk(base, step, length)
             y = jnp.where(self.finishing, finished, trial.y)
             within = scaled.clip(y)
-            point = self.mapping.evaluate(columns * within, self.inside)
+            point = self.mapping.point(columns * within, self.inside)
             value = rows * point.value
             if self.is_affine:
                 return (point, value + self.J @ (y - within)), jnp.bool_(True), 0.5

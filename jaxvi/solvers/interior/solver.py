@@ -66,12 +66,12 @@ class InteriorPoint(Solver):
         mapping = Mapping(problem)
         z = mapping.enter(mapping.start(x0))
         inside = mapping.holds(z)
-        point = mapping.evaluate(z, inside)
+        point = mapping.point(z, inside)
         residual = jnp.where(inside, mapping.residual(point), jnp.inf)
         plan, verdict = Plan.first(z.dtype, inside=inside, residual=residual), jnp.int32(RUNNING)
         scale, constant = Scale(jnp.ones_like(z), jnp.ones_like(z)), None
         course = Course.blank(Scaled(mapping, scale), z)
-        if problem.linear.affine and (J := mapping.linearise(z, inside)[1]).stored:
+        if problem.linear.affine and (J := mapping.model(z, inside)[1]).stored:
             scale = equilibrate(mapping, J, z)
             scaled = Scaled(mapping, scale)
             J, value, y = J.scaled(*scale), scale.rows * point.value, scaled.shrink * z
@@ -97,7 +97,7 @@ class InteriorPoint(Solver):
             value = J @ y + q
         else:
             z = scale.columns * Scaled(mapping, scale).clip(y)
-            value, J = mapping.linearise(z, before.inside > 0)
+            value, J = mapping.model(z, before.inside > 0)
             fresh = before.phase == START
             scale = lax.cond(fresh, lambda: equilibrate(mapping, J, z), lambda: scale)
             y = jnp.where(fresh, Scaled(mapping, scale).shrink * z, y)
@@ -107,12 +107,12 @@ class InteriorPoint(Solver):
 
         # Without a loop in between, XLA repeats the strategy's logic in each later kernel.
         decided: Any = plan.pack(y.dtype), verdict
-        running: Any = state.verdict <= Status.CONVERGED.value
+        running: Any = state.verdict == RUNNING
         undecided: Any = memory.plan, state.verdict
         packed, verdict = rarely(running, lambda _: decided, undecided)
 
         x, multipliers = mapping.split(point.z)
-        old = state.x, state.f, state.multipliers
+        old: Any = state.x, state.f, state.multipliers
         x, f, multipliers = select(step.residual < jnp.inf, (x, point.f, multipliers), old)
         memory = _Memory(course, scale, packed, memory.constant)
         state = State(x, f, state.evaluations + trials, memory, multipliers, verdict)

@@ -1,4 +1,4 @@
-"""Plain Newton steps on a small box, in a loop so short that 64 members of a batch take it together.
+"""Plain Newton steps on a small box, in a loop short enough for many members to take together.
 
 They settle most members of a sweep three to seven times faster than the whole method does, which
 repays their compilation in a large batch alone.
@@ -22,7 +22,7 @@ _MOST_STEPS = 12
 
 
 def attempt(problem: Problem, x0: Array, limit: Array) -> Checked:
-    """Full steps on the natural residual, cut off at the bounds, and the check of where they end."""
+    """Full steps on the natural residual, cut off at the bounds, and the check of their end."""
     lifted = Lifted(problem)
 
     def going(carry: tuple[Array, Array, Array]) -> Array:

@@ -219,7 +219,7 @@ def _evaluate(
 
 
 def _steer(equation: Equation, state: State, accepted: Array, started: Array) -> State:
-    """Choose the next trial: along the step, its base again with a larger shift, or another start."""
+    """Choose the next trial: along the step, its base with a larger shift, or another start."""
     problem, memory = equation.problem, state.memory
     step, plan, eps = memory.step, memory.plan, jnp.finfo(state.x.dtype).eps
     blocked = memory.length < plan.shortest_step

@@ -39,8 +39,11 @@ class Step(NamedTuple):
     def blank(z: Array) -> "Step":
         """Rows of no scale let a variable at zero take its own from the rows that are not zero."""
         zeros, zero = jnp.zeros_like(z), jnp.zeros((), z.dtype)
-        scale, numbers = Scale(zeros, jnp.ones_like(z)), [zero] * 6
-        return Step(z, z, zeros, scale, zeros, *numbers, jnp.bool_(False), jnp.bool_(False))
+        no, scale = jnp.bool_(False), Scale(zeros, jnp.ones_like(z))
+        numbers = dict.fromkeys(
+            ("smoothing", "shift", "merit", "bar", "nearness", "curvature"), zero
+        )
+        return Step(z, z, zeros, scale, zeros, **numbers, accurate=no, settled=no)
 
     def reached(self, equation: Equation, trial: Point) -> Array:
         """The merit of a trial, in the equation that this step was made for."""

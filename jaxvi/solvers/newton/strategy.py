@@ -6,7 +6,7 @@ A solve is a series of attempts. Each lasts for as long as it makes progress.
 | --- | --- | --- |
 | 0 | x0 | plain: full steps on the sharp equation, which suit most warm starts and sweeps |
 | 1 | x0 | smoothed and shifted in proportion to the merit, with a line search |
-| 2, 4, … | where the last one ended | proximal: they follow −F, which leads out of a false minimum |
+| 2, 4, … | where the last one ended | proximal: they follow −F, which leaves a false minimum |
 | 3, 5, … | a pseudo-random point | as in attempt 1 |
 
 The merit is the norm of the scaled equation. The scaling changes from step to step, so progress is
@@ -32,7 +32,7 @@ _PLAIN_RISE = (
 )
 # Progress is a merit below this share of the least so far. So many steps without it end an attempt.
 _PROGRESS, _PLAIN_PATIENCE, _PATIENCE = 0.9, 3, 12
-# A mapping that fades makes progress for ever, so attempts are limited. The first may have far to go.
+# A mapping that fades makes progress for ever, so attempts are limited. The first may go far.
 _FIRST_STEPS, _LATER_STEPS = 100, 20
 _SHORTEST_STEP = 0.002
 # A full step that gains this factor, this near to a solution, has found the active bounds.
@@ -94,7 +94,7 @@ class Plan(NamedTuple):
         )
 
     def stiffened(self, shift: Array, curvature: Array) -> "Plan":
-        """The plan for another step from the same point, with a shift that outweighs `curvature`."""
+        """The plan for a new step from the same point, with a shift that outweighs `curvature`."""
         raised = jnp.maximum(jnp.maximum(4 * shift, 2 * (shift - curvature)), _LEAST_PROXIMAL)
         idle = jnp.where(curvature < 0, self.idle, self.idle + 1)
         return self._replace(age=self.age + 1, idle=idle, proximal=raised)
