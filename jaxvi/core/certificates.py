@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvi._jax.control import is_affine
-from jaxvi.core.check import Start
 from jaxvi.core.kkt import Lifted
-from jaxvi.core.problem import Problem
+from jaxvi.core.problem import Problem, Start
 from jaxvi.core.status import Status
 from jaxvi.linear import krylov
 from jaxvi.linear.matrix import Matrix, Operator, reciprocal
@@ -63,15 +62,20 @@ def explain(problem: Problem, status: Array, wanted: Array) -> Array:
     return jnp.append(jnp.array(list(subsets), jnp.int32), status)[found]
 
 
-def runs_off(x: Array, f: Array, start: Start) -> Array:
-    """Whether F still drives x outward far from the start, and is monotone on the way there.
+def runs_off(lifted: Lifted, z: Array, f: Array, start: Start) -> Array:
+    """Whether F drives x on where nothing holds it, far from the start, and is monotone on the way.
 
     By Minty's lemma, each solution of a monotone problem has ⟨F(x), x − solution⟩ ≥ 0. So none lies
-    near the start.
+    near the start. Affine problems on polyhedra are left to `explain`, which has proof.
     """
-    way = x - start.x
+    if lifted.problem.linear.affine and lifted.scalars.coupled is None:
+        return jnp.bool_(False)
+    way = z[: lifted.n] - start.x
+    ahead = lifted.clip(z + lifted.padded(_FAR * way)) - z
+    way = jnp.where(jnp.abs(ahead[: lifted.n]) > _FAR / 2 * jnp.abs(way), way, 0)
     far = jnp.abs(way).max() > _FAR * jnp.abs(start.x).max()
-    return far & (f @ way < 0) & (f @ way >= 2 * (start.f @ way))
+    drive, unopposed = f @ way, lifted.mapping(z, f)[: lifted.n] @ way
+    return far & (drive < 0) & (unopposed < drive / 2) & (drive >= 2 * (start.f @ way))
 
 
 def _contradicted(

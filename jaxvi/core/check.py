@@ -17,18 +17,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._jax.control import rarely
-from jaxvi.core import sampling
+from jaxvi.core import data, sampling
 from jaxvi.core.kkt import Lifted
-from jaxvi.core.problem import Problem, default_tolerance
-from jaxvi.linear.matrix import Matrix, finite, ratio
+from jaxvi.core.problem import Problem, Start, default_tolerance, rounding
+from jaxvi.linear.matrix import finite, ratio
 from jaxvi.sets.base import Offer
-
-
-class Start(NamedTuple):
-    """The user's start, moved into the set, and F there. It shows the size of the data."""
-
-    x: Array
-    f: Array
 
 
 class Verdict(NamedTuple):
@@ -43,16 +36,11 @@ class Verdict(NamedTuple):
     def blank(problem: Problem, z: Array) -> "Verdict":
         """Values of the right types, for a loop to start from."""
         f, errors = z[: problem.layout.size], z if problem.relative else z[:1]
-        return Verdict(errors, z[0], f, f, jnp.bool_(False), z)
+        return Verdict(errors, jnp.full((), jnp.inf, z.dtype), f, f, jnp.bool_(False), z)
 
     @property
     def solved(self) -> Array:
         return (self.errors <= 1).all()
-
-
-def rounding(dtype: jnp.dtype) -> float:
-    """The share of a row's terms that rounding may leave. float64 has room for long sums."""
-    return 1e-12 if dtype == jnp.float64 else 5e-7
 
 
 def check(problem: Problem, z: Array, start: Start) -> Verdict:
@@ -65,45 +53,38 @@ def check(problem: Problem, z: Array, start: Start) -> Verdict:
         return Verdict(ratio(residual, tol)[None], residual, f, tol + 0 * x, jnp.bool_(False), z)
 
     value, J, f = sampling.linearise(lifted, z)
-    eps, dual = jnp.finfo(z.dtype).eps, lifted.scalars.dual
+    dual, level = lifted.scalars.dual, rounding(z.dtype)
     terms = lifted.block_max(J.abs_times(z))
     moving = terms if dual is None else lifted.block_max(J.abs_times(jnp.where(dual, 0, z)))
-    forces = lifted.block_max(jnp.abs(value))
-    allowed = finite(tol * moving + rounding(z.dtype) * terms + rounding(z.dtype) * forces)
+    allowed = finite(tol * moving + level * terms + level * lifted.block_max(jnp.abs(value)))
     violation = _violation(lifted, z, value, allowed, start)
+    faded = jnp.zeros(z.shape, bool)
     if not problem.linear.affine:
         allowed = sampling.with_noise(lifted, z, start.x, violation, allowed, terms)
-    first = violation <= allowed
+        flat = (value == 0) & (moving < jnp.finfo(z.dtype).tiny ** 0.6)
+        faded = lifted.padded(sampling.underflowed(problem.F, x, start, flat[: lifted.n]))
+    first = (violation <= allowed) & ~faded
 
-    data = lifted.block_max(_data(lifted, J, z, value, terms, start))
-    sizes = terms + forces
-    # These rows fix their variables: they hold, no bound absorbs them, and they have data.
-    fixing = first & (violation > -allowed) & (data > 0) & (sizes > tol**0.5 * data)
-    weights = jnp.where(fixing, 1 / sizes, 0)
+    rows = data.Rows(lifted, J, z, value, terms, first, start)
+    blur = jnp.finfo(z.dtype).eps * terms
 
-    def limit(data: Array) -> Array:
-        return jnp.minimum(allowed, tol**0.5 * data - eps * terms)
+    def limit(sizes: Array) -> Array:
+        return jnp.minimum(allowed, tol**0.5 * sizes - blur)
 
     def look_closer(_: object) -> tuple[Array, Array]:
-        """A row with little data of its own borrows from the rows that fix its variables."""
-        influence = J.T.abs_times(weights)
-        shares = J.T.abs_times(weights * jnp.minimum(data * weights, 1))
-        borrowed = J.abs_times(jnp.where(influence > 0, shares / influence, 1) * z)
-        return limit(data + lifted.block_max(borrowed)), _rounded(lifted, z, influence, start)
+        sizes, noise, rounded = rows.borrowed()
+        return jnp.where(terms == 0, jnp.maximum(noise, allowed), limit(sizes)), rounded
 
-    # Without a stored Jacobian, each of those products costs a dozen derivatives of F.
-    doubt = ~(violation <= limit(data)).all()
-    most, rounded = look_closer(None) if J.stored else rarely(doubt, look_closer, (limit(data), z))
+    # Without a stored Jacobian, each product with it costs a dozen derivatives of F.
+    most = limit(rows.own)
+    doubt = ~(violation <= most).all()
+    most, rounded = look_closer(None) if J.stored else rarely(doubt, look_closer, (most, z))
 
-    errors = jnp.where(violation <= jnp.minimum(most, 0), 0, violation / jnp.maximum(most, 0))
-    errors = jnp.where(errors > 0, errors, jnp.where(violation <= most, 0, jnp.inf))
-    if not problem.linear.affine:
-        flat = (f == 0) & (moving[: lifted.n] < jnp.finfo(z.dtype).tiny / eps**2) & (start.f != 0)
-        flat &= value[: lifted.n] == 0
-        faded = lifted.padded(sampling.underflowed(problem.F, x, start.x, flat))
-        errors, first = jnp.where(faded, jnp.inf, errors), first & ~faded
     residual = problem.residual(x, f, multipliers)
-    errors = jnp.where(residual < jnp.inf, errors, jnp.inf)
+    passes = (violation <= most) & ~faded & (residual < jnp.inf)
+    errors = jnp.maximum(violation, 0) / jnp.maximum(most, 0)
+    errors = jnp.where(errors > 0, errors, 0)
+    errors = jnp.where(passes | (errors > 1), errors, jnp.inf)
     return Verdict(errors, residual, f, allowed[: lifted.n], first.all(), rounded)
 
 
@@ -135,26 +116,3 @@ def _violation(lifted: Lifted, z: Array, value: Array, allowed: Array, start: St
         )
     move = lifted.block_max(jnp.abs(z - lifted.prox(z - steps * value, steps)))
     return jnp.where(coupled, jnp.maximum(move - 4 * finfo.eps * size, 0) / steps, violation)
-
-
-def _data(lifted: Lifted, J: Matrix, z: Array, value: Array, terms: Array, start: Start) -> Array:
-    """What each row holds however large z is: its constant, or its terms at the start."""
-    if lifted.problem.linear.affine:
-        origin = jnp.zeros_like(start.x)
-        return jnp.abs(lifted.join(lifted.problem.F(origin), lifted.constraints(origin)))
-    first = finite(lifted.join(start.f, lifted.constraints(start.x)))
-    constant = jnp.abs(value - J @ z)
-    constant = jnp.where(constant > rounding(z.dtype) * terms, constant, 0)
-    return jnp.abs(first) + J.abs_times(lifted.padded(start.x)) + constant
-
-
-def _rounded(lifted: Lifted, z: Array, influence: Array, start: Start) -> Array:
-    """Nothing is small beside zero, so a row of vanishing terms passes only once they are zero."""
-    tol, target = default_tolerance(z.dtype), lifted.clip(jnp.zeros_like(z))
-    for bound in lifted.scalars[:2]:
-        if bound is not None:
-            target = jnp.where(jnp.abs(z - bound) < jnp.abs(z - target), bound, target)
-    distance, influence = lifted.block_max(jnp.abs(z - target)), lifted.block_max(influence)
-    scale = lifted.block_max(jnp.abs(lifted.padded(start.x))) / tol**0.5 + jnp.abs(z).max()
-    negligible = jnp.where(influence > 0, distance * influence, ratio(distance, scale)) <= tol
-    return jnp.where(negligible, target, z)

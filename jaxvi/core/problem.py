@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,9 +26,21 @@ def default_tolerance(dtype: Any) -> float:
     return 1e-8 if dtype == jnp.float64 else 1e-4
 
 
+def rounding(dtype: Any) -> float:
+    """The share of a row's terms that rounding may leave. float64 has room for long sums."""
+    return 1e-12 if dtype == jnp.float64 else 5e-7
+
+
 def runaway(dtype: Any) -> float:
     """A size that no solution has, and whose square is still finite."""
     return 1e60 if dtype == jnp.float64 else 1e18
+
+
+class Start(NamedTuple):
+    """The user's start, moved into the set, and F there. It shows the size of the data."""
+
+    x: Array
+    f: Array
 
 
 @pytree

@@ -9,10 +9,10 @@ from jax.typing import ArrayLike
 
 from jaxvi._jax.pytree import replace, select, strong
 from jaxvi.core import certificates
-from jaxvi.core.check import Start, Verdict, check
+from jaxvi.core.check import Verdict, check
 from jaxvi.core.kkt import Lifted
 from jaxvi.core.loop import Outcome, first_step, iterate
-from jaxvi.core.problem import Problem, Solver, State, runaway
+from jaxvi.core.problem import Problem, Solver, Start, State, runaway
 from jaxvi.core.status import RUNNING, Status
 
 _CONVERGED = Status.CONVERGED.value
@@ -188,9 +188,14 @@ def solve(
         good = verdict.solved & (refusal == RUNNING)
         if min_steps is not None:
             aim, reached = _Aim.after(end, verdict, problem.tol, limit)
-            good &= reached | ~able | (status == Status.MAX_STEPS.value)
+            stuck = (status == Status.MAX_STEPS.value) & (
+                verdict.residual > before.verdict.residual / 2
+            )
+            good &= reached | stuck | ~able
         going = able & ~good
-        failure = _failure(status, end.steps < limit, z[: lifted.n], verdict, start)
+        failure = _failure(
+            status, end.steps < limit, verdict, certificates.runs_off(lifted, z, verdict.f, start)
+        )
         status = jnp.where(good, _CONVERGED, jnp.where(going, RUNNING, failure)).astype(jnp.int32)
         state = replace(state, verdict=jnp.minimum(state.verdict, RUNNING))
         end = replace(end, state=end.state._replace(state=state), status=status)
@@ -229,11 +234,11 @@ def _proposal(lifted: Lifted, end: Outcome[_Run]) -> Array:
     return lifted.join(*point)
 
 
-def _failure(status: Array, steps_left: Array, x: Array, verdict: Verdict, start: Start) -> Array:
+def _failure(status: Array, steps_left: Array, verdict: Verdict, runs_off: Array) -> Array:
     """Why a solve failed, if its solver stopped with this status at a point that is refused."""
     unexpected = jnp.where(steps_left, Status.ROUNDING.value, Status.MAX_STEPS.value)
     status = jnp.where(status == _CONVERGED, unexpected, status)
-    unproved = (status == Status.UNBOUNDED.value) & ~certificates.runs_off(x, verdict.f, start)
+    unproved = (status == Status.UNBOUNDED.value) & ~runs_off
     status = jnp.where(unproved, Status.STALLED.value, status)
     hidden = verdict.unresolved & (status <= Status.STALLED.value)
     return jnp.where(hidden, Status.ROUNDING.value, status)

@@ -145,7 +145,6 @@ def _attempt(
         own = replace(problem, multipliers=multipliers) if method.warm else problem
         new = run(own, jnp.where(warm, x, x0))
         better = (new.status == Status.CONVERGED.value) | (new.residual < old.residual)
-        better |= new.status == Status.UNBOUNDED.value
         return select(better, new, old)._replace(evaluations=old.evaluations + new.evaluations)
 
     def later() -> Checked:

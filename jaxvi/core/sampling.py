@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxvi._jax.control import rarely
 from jaxvi.core.kkt import Lifted
+from jaxvi.core.problem import Start
 from jaxvi.linear import krylov
 from jaxvi.linear.matrix import Matrix, Operator, finite
 from jaxvi.linear.solver import SMALL
@@ -102,18 +103,20 @@ def with_noise(
     return rarely(failing.any() & (violation <= jnp.maximum(most, allowed)).all(), measure, allowed)
 
 
-def underflowed(F: Operator, x: Array, start: Array, flat: Array) -> Array:
-    """Those of the `flat` rows, which are zero at x but not at the start, that only underflowed.
+def underflowed(F: Operator, x: Array, start: Start, flat: Array) -> Array:
+    """Those of the `flat` rows, which have no value or slope at x, that only underflowed.
 
     It finds where on the way they all become zero. A true zero is approached as a power of the
     distance, whereas a row that underflows ends on a plateau.
     """
 
+    flat &= start.f != 0
+
     def bisect(carry: Any) -> Any:
         low, high, edge, count, _, _ = carry
         last = (high - low <= _EDGE * high) | (count >= _MOST_BISECTIONS)
         middle = jnp.where(last, (1 - _BEYOND) * low, (low + high) / 2)
-        size = jnp.where(flat, jnp.abs(F(start + middle * (x - start))), 0)
+        size = jnp.where(flat, jnp.abs(F(start.x + middle * (x - start.x))), 0)
         alive = size.any()
         low, high = jnp.where(alive, middle, low), jnp.where(alive, high, middle)
         plateau = size < _GROWTH * edge

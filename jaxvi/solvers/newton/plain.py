@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._jax.batching import Pace, pooled_while
-from jaxvi.core.check import Start, check
+from jaxvi.core.check import check
 from jaxvi.core.kkt import Lifted
-from jaxvi.core.problem import Problem
+from jaxvi.core.problem import Problem, Start
 from jaxvi.core.rounds import Checked
 from jaxvi.core.status import Status
 from jaxvi.linear import dense

@@ -270,6 +270,8 @@ def _steer(equation: Equation, state: State, accepted: Array, started: Array) ->
         Status.UNBOUNDED: outward & (number >= _RAY_ATTEMPTS),
         Status.ROUNDING: roundings >= (_ROUNDINGS if problem.relative else 1),
     }
+    if problem.linear.affine and equation.scalars.coupled is None:
+        del endings[Status.UNBOUNDED]  # a certificate will tell
     for status, ends in endings.items():
         verdict = jnp.where(
             ends & spent & (problem.tol > 0) & (problem.relative | ~due), status.value, verdict
