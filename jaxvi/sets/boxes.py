@@ -60,6 +60,7 @@ class Box(Set):
     """lower ≤ x ≤ upper. Bounds may be infinite or equal.
 
     Each bound is a scalar, or is laid out as x is; one number may stand for a whole part of x.
+    A dict may name only the parts that it bounds.
 
     >>> Box(0, [1, 5]).project([2.0, 2.0])
     Array([1., 2.], dtype=float64)
@@ -112,6 +113,30 @@ class Duals(Box):
         return Scalars(self.lower, self.upper, dual=np.ones(size, bool))
 
 
+class WithBounds(Set):
+    """A set of constraints on top of optional bounds, which get no multipliers."""
+
+    lower: PyTree
+    upper: PyTree
+
+    def _bounds(self) -> tuple[PyTree, PyTree]:
+        lower, upper = self.lower, self.upper
+        return -np.inf if lower is None else lower, np.inf if upper is None else upper
+
+    def _flat_bounds(self, layout: Layout) -> dict[str, Any]:
+        """The fields that binding changes."""
+        if self.lower is None and self.upper is None:
+            return {}
+        lower, upper = spread_bounds(type(self).__name__, *self._bounds(), layout)
+        return {"lower": lower, "upper": upper}
+
+    def _core(self) -> Set:
+        if self.lower is None and self.upper is None:
+            return Reals()
+        lower, upper = self._bounds()
+        return replace(Box(), lower=lower, upper=upper)
+
+
 def require_bounds(name: str, lower: PyTree, upper: PyTree) -> None:
     """Raise if the bounds of the set `name` are plainly wrong."""
     for side, bound in ("lower", lower), ("upper", upper):
@@ -126,10 +151,37 @@ def require_bounds(name: str, lower: PyTree, upper: PyTree) -> None:
 
 def spread_bounds(name: str, lower: PyTree, upper: PyTree, layout: Layout) -> tuple[Any, Any]:
     """The bounds as scalars or flat vectors."""
-    lower, upper = layout.spread(lower, f"{name} lower"), layout.spread(upper, f"{name} upper")
-    if not layout.is_array:
-        _require_order(name, lower, upper)
+    if layout.is_array:
+        return layout.spread(lower, f"{name} lower"), layout.spread(upper, f"{name} upper")
+    lower, upper = (
+        layout.spread(_completed(label, bound, layout.example, absent), label)
+        for label, bound, absent in (
+            (f"{name} lower", lower, -np.inf),
+            (f"{name} upper", upper, np.inf),
+        )
+    )
+    _require_order(name, lower, upper)
     return lower, upper
+
+
+def _completed(name: str, bound: PyTree, x: PyTree, absent: float) -> PyTree:
+    """`bound`, with `absent` for each part of x that its dicts do not name."""
+    if hasattr(x, "shape") or not isinstance(bound, dict | tuple | list):
+        return bound
+    children, structure = jax.tree.flatten_with_path(x, is_leaf=lambda node: node is not x)
+    parts = {getattr(k, "key", getattr(k, "name", i)): a for i, ((k,), a) in enumerate(children)}
+    if not isinstance(bound, dict):
+        if type(bound) is not type(x) or len(bound) != len(parts):
+            return bound
+        bound = dict(zip(parts, bound, strict=True))
+    for key in bound:
+        if key not in parts:
+            raise ValueError(
+                f"{name} names {key!r}, which x lacks. Use the names {', '.join(map(repr, parts))}."
+            )
+    return structure.unflatten(
+        _completed(name, bound.get(key, absent), part, absent) for key, part in parts.items()
+    )
 
 
 def _require_order(name: str, lower: ArrayLike, upper: ArrayLike) -> None:

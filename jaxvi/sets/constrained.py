@@ -1,27 +1,30 @@
 """Sets given by constraint functions, whose multipliers a solve reports."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxvi._jax.layout import Layout
 from jaxvi._jax.pytree import PyTree, pytree, replace, static
 from jaxvi._jax.tracing import explained, trace
 from jaxvi.numerics import polyhedral
 from jaxvi.numerics.checks import require_callable
-from jaxvi.sets.base import Multipliers, Offer, Set
-from jaxvi.sets.boxes import Reals
+from jaxvi.sets.base import Multipliers, Offer
+from jaxvi.sets.boxes import WithBounds, require_bounds
 
 
 @pytree
-class Inequalities(Set):
+class Inequalities(WithBounds):
     """g(x) ≤ 0, and optionally h(x) = 0, for smooth JAX functions that need not be convex.
 
     A solution is a point that meets the Karush-Kuhn-Tucker conditions. There is no projection, so
-    F must be defined a little way outside the set too.
+    F must be defined a little way beyond g and h too. But the default solver takes F, g and h only
+    within `lower` and `upper`, which are given as for a `Box`, and get no multipliers.
 
     >>> import jax.numpy as jnp, jaxvi as vi
     >>> outside_disc = Inequalities(lambda x: 1 - x @ x)
@@ -32,6 +35,8 @@ class Inequalities(Set):
 
     g: Callable[[PyTree], PyTree]
     h: Callable[[PyTree], PyTree] | None = None
+    lower: PyTree = dataclasses.field(default=None, kw_only=True)
+    upper: PyTree = dataclasses.field(default=None, kw_only=True)
     _layout: Layout | None = static(None, init=False, repr=False)
 
     _offers = Offer.CONSTRAINTS
@@ -40,6 +45,7 @@ class Inequalities(Set):
         require_callable("Inequalities g", self.g)
         if self.h is not None:
             require_callable("Inequalities h", self.h)
+        require_bounds("Inequalities", *self._bounds())
         object.__setattr__(self, "_layout", None)
 
     def _bind(self, layout: Layout) -> "Inequalities":
@@ -49,15 +55,18 @@ class Inequalities(Set):
             g = trace(self.g, layout.example).transparent(True)
         with explained("Inequalities h", layout):
             h = None if self.h is None else trace(self.h, layout.example).transparent(True)
-        return replace(self, g=g, h=h, _layout=layout)
+        return replace(self, g=g, h=h, _layout=layout, **self._flat_bounds(layout))
 
     def _call(self, fn: Any, x: Array) -> Array:
         assert self._layout is not None
         values = jax.tree.leaves(fn(self._layout.unflatten(x))) if fn else []
         return self._layout.flatten(values) if values else jnp.zeros(0, x.dtype)
 
-    def _core(self) -> Set:
-        return Reals()
+    def _is_empty(self) -> ArrayLike:
+        return self._core()._is_empty()
+
+    def _enter(self, x: Array) -> Array:
+        return self._core()._enter(x)
 
     def _inequalities(self, x: Array) -> Array:
         return self._call(self.g, x)
@@ -75,14 +84,17 @@ class Inequalities(Set):
             return known
 
         def rows(x: Array) -> Array:
-            return jnp.concatenate([self._equalities(x), self._inequalities(x)])
+            faces = self._core()._faces(x)
+            return jnp.concatenate([self._equalities(x), self._inequalities(x), faces])
 
-        return normal_weights(-f, jax.jacrev(rows)(x), -rows(x), len(self._equalities(x)))
+        u, v = normal_weights(-f, jax.jacrev(rows)(x), -rows(x), len(self._equalities(x)))
+        return u[: len(self._inequalities(x))], v
 
     def _residual(self, x: Array, f: Array, multipliers: Multipliers | None) -> Array:
         u, v = self._multipliers(x, f, multipliers)
         (g, h), pull = jax.vjp(lambda x: (self._inequalities(x), self._equalities(x)), x)
-        return jnp.abs(jnp.concatenate([f + pull((u, v))[0], jnp.minimum(u, -g), h]))
+        stationary = self._core()._residual(x, f + pull((u, v))[0], None)
+        return jnp.abs(jnp.concatenate([stationary, jnp.minimum(u, -g), h]))
 
     def _report(self, u: Array, v: Array) -> tuple[Any, Any]:
         return u, v if v.size else None

@@ -14,8 +14,8 @@ from jaxvi._jax.pytree import PyTree, pytree, replace, static
 from jaxvi.numerics import polyhedral
 from jaxvi.numerics.checks import require, require_finite
 from jaxvi.sets import rows
-from jaxvi.sets.base import Multipliers, Offer, Set
-from jaxvi.sets.boxes import Box, Reals, require_bounds, spread_bounds
+from jaxvi.sets.base import Multipliers, Offer
+from jaxvi.sets.boxes import WithBounds, require_bounds
 from jaxvi.sets.constrained import normal_weights
 
 _PAIRS = ("A", "b"), ("A_eq", "b_eq")
@@ -24,7 +24,7 @@ _MOST_ENTRIES = 2**27
 
 
 @pytree
-class Polyhedron(Set):
+class Polyhedron(WithBounds):
     """Ax ≤ b, A_eq x = b_eq and lower ≤ x ≤ upper, where x is flattened. Any of them may be None.
 
     A matrix is dense, or sparse as SciPy's or a BCOO, and may have no rows. Rows may repeat or
@@ -71,10 +71,6 @@ class Polyhedron(Set):
             object.__setattr__(self, side, b)
         require_bounds("Polyhedron", *self._bounds())
 
-    def _bounds(self) -> tuple[PyTree, PyTree]:
-        lower, upper = self.lower, self.upper
-        return -np.inf if lower is None else lower, np.inf if upper is None else upper
-
     def _bind(self, layout: Layout) -> "Polyhedron":
         bound = {}
         for matrix, side in _PAIRS:
@@ -88,9 +84,7 @@ class Polyhedron(Set):
                 )
             bound[matrix] = rows.in_dtype(A, layout.dtype)
             bound[side] = cast(b if b.ndim else jnp.full(A.shape[0], b), layout.dtype)
-        if self.lower is not None or self.upper is not None:
-            bound["lower"], bound["upper"] = spread_bounds("Polyhedron", *self._bounds(), layout)
-        return replace(self, **bound)
+        return replace(self, **bound, **self._flat_bounds(layout))
 
     def _size(self) -> int | None:
         columns = (A.shape[1] for A in (self.A, self.A_eq) if A is not None)
@@ -98,12 +92,6 @@ class Polyhedron(Set):
 
     def _is_empty(self) -> ArrayLike:
         return self._core()._is_empty() | (self.b == -np.inf).any() | jnp.isinf(self.b_eq).any()
-
-    def _core(self) -> Set:
-        if self.lower is None and self.upper is None:
-            return Reals()
-        lower, upper = self._bounds()
-        return replace(Box(), lower=lower, upper=upper)
 
     def _rows(self, x: Array) -> tuple[Array, Array, int]:
         n = len(x)
