@@ -20,6 +20,7 @@ def sweep(
     *,
     chunk: int | None = None,
     progress: bool | None = None,
+    grid: bool = False,
 ) -> PyTree:
     """What `jax.vmap(fn)(batch)` returns, on every core or device, in bounded memory.
 
@@ -32,6 +33,8 @@ def sweep(
         batch: a pytree of arrays with a common leading axis.
         chunk: how many members one call takes. By default, what fits in about 128 MiB a core.
         progress: whether to show a progress bar. By default, once the work has taken a few seconds.
+        grid: whether to take every combination of the arrays' rows, whose numbers may then differ.
+            The results have a leading axis for each array, in the order in which they are written.
 
     >>> import jax.numpy as jnp, jaxvi as vi
     >>> root = lambda a: vi.solve(lambda x: x**2 - a, vi.sets.NonNegative(), 1.0).x
@@ -41,6 +44,10 @@ def sweep(
     require_callable("fn", fn)
     if chunk is not None and not (isinstance(chunk, int | np.integer) and chunk > 0):
         raise ValueError(f"chunk must be a positive integer, but it is {chunk!r}.")
+    if grid:
+        members, sides = _combinations(batch)
+        flat = sweep(fn, members, chunk=chunk, progress=progress)
+        return jax.tree.map(lambda a: a.reshape(sides + a.shape[1:]), flat)
     batch = arrays_for_lists(batch)
     size = _length(batch)
     if size == 0 or is_staging() or is_traced(batch):
@@ -55,6 +62,29 @@ def sweep(
     results = [processes.gather(result)[:size] for result in results]
     shapes, output = jax.tree.flatten(traced.shape)
     return jax.tree.unflatten(output, map(kernels.restore, results, shapes))
+
+
+def _combinations(batch: PyTree) -> tuple[PyTree, tuple[int, ...]]:
+    """A batch with every combination of the arrays' rows, and the shape of their grid."""
+    leaves, structure = jax.tree.flatten(arrays_for_lists(batch))
+    shapes: list[Any] = [getattr(a, "shape", ()) for a in leaves]
+    if not shapes or not all(shapes):
+        raise ValueError(
+            f"The grid has arrays of shapes {shapes}. Give each a leading axis, and let fn close "
+            "over whatever does not vary."
+        )
+    order = _as_written(batch, structure.unflatten(range(len(leaves))))
+    sides = tuple(shapes[leaf][0] for leaf in order)
+    rows = dict(zip(order, np.indices(sides), strict=True))
+    return structure.unflatten(a[rows[i].ravel()] for i, a in enumerate(leaves)), sides
+
+
+def _as_written(tree: PyTree, numbers: PyTree) -> list[int]:
+    """The leaves of `numbers`, with the keys of dicts in the order of `tree`, where JAX sorts."""
+    if isinstance(tree, dict | tuple | list) and not isinstance(numbers, int):
+        keys = tree if isinstance(tree, dict) else range(len(tree))
+        return [number for key in keys for number in _as_written(tree[key], numbers[key])]
+    return jax.tree.leaves(numbers)
 
 
 def _length(batch: PyTree) -> int:
