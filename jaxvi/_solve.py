@@ -1,6 +1,7 @@
 """`solve`: check and trace what the user gave, then call one compiled kernel."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -9,15 +10,18 @@ from jax.typing import ArrayLike
 
 from jaxvi import solvers
 from jaxvi._jax.layout import Layout, arrays_for_lists
-from jaxvi._jax.pytree import PyTree, is_traced
+from jaxvi._jax.pytree import PyTree, is_traced, replace
 from jaxvi._jax.tracing import explained, snapshot, trace_with
 from jaxvi.core import run, structure
+from jaxvi.core.auxiliary import Auxiliary, first_result
 from jaxvi.core.problem import Solver, Task
+from jaxvi.core.progress import Printer
 from jaxvi.core.solution import Solution
 from jaxvi.numerics import checks
 from jaxvi.sets.base import Term
 from jaxvi.sets.custom import bind
 from jaxvi.solvers import choice
+from jaxvi.solvers.common import require_flag
 from jaxvi.solvers.interior.smoothing import Smoothing
 
 _MOST_STEPS = np.iinfo(np.int32).max - 1
@@ -35,6 +39,9 @@ def solve(
     history: bool = False,
     smoothing: ArrayLike | None = None,
     linear_solver: str | None = None,
+    has_aux: bool = False,
+    strict: bool = True,
+    progress: bool | Callable[[int, float], Any] | None = False,
 ) -> Solution:
     """Find x in K with ⟨F(x), y − x⟩ ≥ 0 for all y in K.
 
@@ -61,6 +68,12 @@ def solve(
             it where the true derivatives are zero or jump, as in a linear programme.
         linear_solver: "dense", "banded", "sparse" or "matrix_free", for the steps and for any
             solver's derivatives. None goes by the Jacobian's pattern: see `jacobian_structure`.
+        has_aux: whether F returns a pair `(value, aux)`. The result's `aux` is then that pytree of
+            arrays at the solution, with derivatives.
+        strict: with False, a solve that stops short has the derivatives that hold at the returned
+            point, as if that were the solution. Use it to train with a fixed number of steps.
+        progress: whether to print a line for each step, also under `jit`. A function is called
+            with each step's number and residual instead. Each new function compiles again.
 
     >>> import jax, jax.numpy as jnp, jaxvi as vi
     >>> def output(cost):
@@ -71,9 +84,28 @@ def solve(
     >>> jax.jacobian(output)(jnp.array([1.0, 4.0]))[0].round(3)
     Array([-0.667,  0.333], dtype=float64)
     """
-    task, x0 = prepare(F, K, x0, args)
+    for name, flag in ("has_aux", has_aux), ("strict", strict):
+        require_flag(name, flag)
+    checks.require_callable("F", F)
+    task, x0 = prepare(first_result(F) if has_aux else F, K, x0, args)
+    aux = Auxiliary.of(F, task.layout, args) if has_aux else None
     task, methods, limits = plan(task, K, solver, tol, max_steps, history, smoothing, linear_solver)
-    return run.solution(task, run.in_turn(task, methods, x0, limits))
+    if progress:
+        methods = [_reporting(method, progress) for method in methods]
+    end = run.in_turn(task, methods, x0, limits)
+    if progress and not is_traced(end):
+        jax.block_until_ready(end)
+        jax.effects_barrier()
+    return run.solution(task, end, aux, bool(strict))
+
+
+def _reporting(method: run.Method, progress: Any) -> run.Method:
+    if not callable(progress):
+        require_flag("progress", progress)
+        progress = Printer(type(method.solver).__name__)
+    elif not isinstance(progress, Hashable):
+        progress = functools.partial(progress)
+    return replace(method, progress=progress, quick=None)
 
 
 def plan(

@@ -14,8 +14,8 @@ ROOT = Path(jaxvi.__file__).parent
 LAYERS = [
     {"__init__", "__main__"},
     {"cli", "plot", "problems"},
-    {"traffic", "markets", "games", "design"},
-    {"_solve", "_structure", "_sweep", "diagnostics", "extend"},
+    {"traffic", "markets", "games", "design", "diagnostics"},
+    {"_solve", "_structure", "_sweep", "extend"},
     {"solvers"},
     {"core"},
     {"sets", "terms"},

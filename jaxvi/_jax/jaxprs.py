@@ -1,5 +1,6 @@
 """Taking jaxprs apart, and running the parts."""
 
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -9,6 +10,8 @@ from jax.extend import core
 
 # Other operations are cheaper to repeat than to keep in memory.
 _COSTLY = {"dot_general"}
+_KINKS = {"abs", "max", "min", "reduce_max", "reduce_min", "clamp", "sort", "top_k", "sign"}
+_KINKS |= {"cummax", "cummin", "gt", "ge", "lt", "le"}
 
 
 def runner(jaxpr: Any) -> Callable[..., list[Array]]:
@@ -34,6 +37,27 @@ def fixed_variables(jaxpr: Any, given: Iterable[Any] = ()) -> set[Any]:
         if not equation.effects and fixed.issuperset(operands):
             fixed.update(equation.outvars)
     return fixed
+
+
+def has_kink(fn: Callable[[Array], Any], like: Array) -> bool:
+    """Whether `fn` applies an operation that is not smooth to what depends on its argument."""
+
+    def within(jaxpr: Any, moving: set[Any]) -> bool:
+        for equation in jaxpr.eqns:
+            moves = [not isinstance(v, core.Literal) and v in moving for v in equation.invars]
+            if not any(moves):
+                continue
+            if equation.primitive.name in _KINKS:
+                return True
+            moving.update(equation.outvars)
+            for inner in core.jaxprs_in_params(equation.params):
+                known = moves if len(inner.invars) == len(moves) else [True] * len(inner.invars)
+                if within(inner, set(itertools.compress(inner.invars, known))):
+                    return True
+        return False
+
+    jaxpr = jax.make_jaxpr(lambda x: fn(x))(like).jaxpr
+    return within(jaxpr, set(jaxpr.invars))
 
 
 def hoist_products(jaxpr: Any, values: Sequence[Any]) -> tuple[Any, list[Any]]:

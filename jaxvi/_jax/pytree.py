@@ -1,6 +1,7 @@
 """Frozen dataclasses that JAX can pass through its transformations."""
 
 import dataclasses
+import itertools
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -25,7 +26,7 @@ def pytree(cls: type[T]) -> type[T]:
     """
     # A class that can display itself in a notebook has its own text too, maybe from its base.
     cls = dataclasses.dataclass(frozen=True, eq=False, repr=not hasattr(cls, "_repr_html_"))(cls)
-    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    fields = _fields(cls)
     fixed = tuple(f.name for f in fields if f.metadata.get("static"))
     moving = tuple(f.name for f in fields if not f.metadata.get("static"))
     keys = tuple(map(jax.tree_util.GetAttrKey, moving))
@@ -47,16 +48,30 @@ def pytree(cls: type[T]) -> type[T]:
     return cls
 
 
+def _fields(cls: Any) -> list[dataclasses.Field]:
+    """In the order of the constructor, where those that are given by keyword come last."""
+    return sorted(dataclasses.fields(cls), key=lambda field: field.kw_only is True)
+
+
 def exportable(cls: type[T]) -> type[T]:
     """Let `jax.export` serialise functions that take or give this `pytree` class.
 
     The class must have no static field. Saved programs refer to it by its module and name.
+    A new field must come last and default to None, which the results of older programs then have.
     """
+    names = [field.name for field in _fields(cls)]
+
+    def from_children(aux_data: Any, children: Any) -> T:
+        node = object.__new__(cls)
+        node.__dict__.update(itertools.zip_longest(names, children))
+        return node
+
     jax.export.register_pytree_node_serialization(
         cls,
         serialized_name=f"{cls.__module__}.{cls.__name__}",
         serialize_auxdata=lambda _: b"",
         deserialize_auxdata=lambda _: (),
+        from_children=from_children,
     )
     return cls
 

@@ -73,10 +73,10 @@ def _combinations(batch: PyTree) -> tuple[PyTree, tuple[int, ...]]:
             f"The grid has arrays of shapes {shapes}. Give each a leading axis, and let fn close "
             "over whatever does not vary."
         )
-    order = _as_written(batch, structure.unflatten(range(len(leaves))))
+    order = _as_written(batch, jax.tree.unflatten(structure, range(len(leaves))))
     sides = tuple(shapes[leaf][0] for leaf in order)
     rows = dict(zip(order, np.indices(sides), strict=True))
-    return structure.unflatten(a[rows[i].ravel()] for i, a in enumerate(leaves)), sides
+    return jax.tree.unflatten(structure, [a[rows[i].ravel()] for i, a in enumerate(leaves)]), sides
 
 
 def _as_written(tree: PyTree, numbers: PyTree) -> list[int]:

@@ -44,6 +44,7 @@ def iterate(
     after: Outcome[S] | None = None,
     min_steps: ArrayLike | None = None,
     pause: ArrayLike | None = None,
+    watch: Callable[[S, Array, Array], None] | None = None,
 ) -> Outcome[S]:
     """Advance `state` until its residual meets `tol`, it reports a failure, or the steps run out.
 
@@ -65,7 +66,10 @@ def iterate(
         after: an earlier outcome, whose count of steps and whose history go on.
         min_steps: the residual is not tested before this many steps.
         pause: a step limit below `max_steps` that, unlike it, sets no shape.
+        watch: gets each turn's state, its number of steps, and whether that number is new. The
+            members of a batch then run one after another.
     """
+    pace = pace if watch is None else Pace.ALONE
 
     limit = max_steps if pause is None else jnp.minimum(max_steps, pause)
 
@@ -90,6 +94,8 @@ def iterate(
             (state, residual, steps),
             (now.state, now.residual, now.steps),
         )
+        if watch is not None:
+            watch(state, steps, steps > now.steps)
         history = now.history
         if record is not None:
             row = record(state, residual)

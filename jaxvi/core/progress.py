@@ -1,9 +1,16 @@
-"""The one progress bar."""
+"""Showing progress: the one bar, and a solve's line for each step."""
 
 import contextlib
+import dataclasses
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxvi.core.problem import Problem
 
 _QUIET_SECONDS = 3.0
 _PERCENT = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
@@ -37,3 +44,28 @@ def progress_bar(
 
     with contextlib.ExitStack() as stack:
         yield update
+
+
+@dataclasses.dataclass(frozen=True)
+class Printer:
+    """What `progress=True` stands for. Equal ones share a compilation."""
+
+    method: str
+
+    def __call__(self, step: int, residual: float) -> None:
+        print(f"{self.method} step {step:>4}  residual {residual:.3e}", flush=True)
+
+
+def watcher(problem: Problem, progress: Callable[[int, float], Any]) -> Callable[..., None]:
+    """The loop's `watch`, which calls `progress(step, residual)` on the host after each step."""
+
+    def report(step: Any, residual: Any, new: Any) -> None:
+        if bool(new) and int(step) > 0:
+            progress(int(step), float(residual))
+
+    def watch(run: Any, step: Array, new: Array) -> None:
+        # A solver's own measure may be scaled, or only a bound.
+        residual = problem.residual(run.state.x, run.state.f, run.state.multipliers)
+        jax.debug.callback(report, step, residual, new)
+
+    return watch

@@ -2,7 +2,8 @@
 
 import html
 import textwrap
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -15,7 +16,8 @@ from jaxvi.core.status import Status, describe, readable
 class Result:
     """The base of every result. A subclass is a `pytree` with a field `_code`, and defines `_rows`.
 
-    The status is kept as an array, so that it can be traced and batched.
+    The status is kept as an array, so that it can be traced and batched. A batch has a length, and
+    is indexed as an array of its shape would be.
     """
 
     _code: Array
@@ -34,6 +36,27 @@ class Result:
     def message(self) -> str:
         """The status in words; for a batch, a line for each status with its count."""
         return describe(self._code)
+
+    def __bool__(self) -> bool:
+        return True  # which `__len__` would otherwise decide
+
+    def __len__(self) -> int:
+        if not np.ndim(self._code):
+            raise TypeError(f"This {type(self).__name__} is one result, and not a batch.")
+        return len(self._code)
+
+    def __iter__(self) -> Iterator[Self]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __getitem__(self, index: Any) -> Self:
+        len(self)
+        parts = index if isinstance(index, tuple) else (index,)
+        parts = tuple(np.asarray(part) if isinstance(part, list) else part for part in parts)
+        shape = self._code.shape
+        if not is_traced(parts):
+            # JAX would clamp an index that is out of range, and let one reach into the members.
+            np.broadcast_to(False, shape)[parts]
+        return jax.tree.map(lambda a: a[*parts, *[slice(None)] * (a.ndim - len(shape))], self)
 
     def _rows(self) -> dict[str, str]:
         """What to display below the status. It is called only when the numbers are known."""

@@ -13,6 +13,7 @@ from jaxvi.core.check import Verdict, check
 from jaxvi.core.kkt import Lifted
 from jaxvi.core.loop import Outcome, first_step, iterate
 from jaxvi.core.problem import Problem, Solver, Start, State, runaway
+from jaxvi.core.progress import watcher
 from jaxvi.core.status import RUNNING, Status
 
 _CONVERGED = Status.CONVERGED.value
@@ -163,7 +164,13 @@ class _Round(NamedTuple):
 
 
 def solve(
-    problem: Problem, solver: Solver, x0: Array, max_steps: Any, limit: ArrayLike, history: bool
+    problem: Problem,
+    solver: Solver,
+    x0: Array,
+    max_steps: Any,
+    limit: ArrayLike,
+    history: bool,
+    progress: Any = None,
 ) -> Checked:
     """Run a bound solver for at most `limit` steps. With a `history`, `max_steps` is its length."""
     lifted, limit, zero = Lifted(problem), jnp.asarray(limit, jnp.int32), 0 * problem.tol
@@ -176,6 +183,7 @@ def solve(
         last, (target, min_steps, pause) = before.end, before.aim
         aimed = problem if solver.linearises else replace(problem, tol=target)
         options = {"tol": target, "max_steps": max_steps, "min_steps": min_steps, "pause": pause}
+        options["watch"] = None if progress is None else watcher(problem, progress)
         end = _steps(aimed, solver, last.state, last.status, history, after=last, **options)
         start, state, aim = end.state.start or first, end.state.state, before.aim
         z, verdict = _judge(problem, _proposal(lifted, end), start, before.verdict)

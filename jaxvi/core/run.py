@@ -16,7 +16,9 @@ from jaxvi._jax.pytree import is_traced, pytree, replace, select, static
 from jaxvi._jax.sharding import on_any_mesh
 from jaxvi._jax.tracing import Traced
 from jaxvi.core import certificates, rounds, sensitivity
+from jaxvi.core.auxiliary import Auxiliary
 from jaxvi.core.check import Verdict
+from jaxvi.core.faults import Faults
 from jaxvi.core.kkt import Lifted
 from jaxvi.core.problem import Problem, Solver, Task
 from jaxvi.core.rounds import Checked
@@ -41,6 +43,7 @@ class Method:
         warm: whether it starts from the best point of the method before it, and not from x0.
         spare: whether it is left out where it would have to be compiled before it is needed.
         quick: a cheaper method that the members of a large batch try first.
+        progress: a Python function that gets the number and the residual of each step.
     """
 
     solver: Solver
@@ -48,6 +51,7 @@ class Method:
     warm: bool = static(False)
     spare: bool = static(False)
     quick: Callable[[Problem, Array, Array], Checked] | None = static(None)
+    progress: Callable[[int, float], Any] | None = static(None)
 
 
 class Limits(NamedTuple):
@@ -136,7 +140,8 @@ def _attempt(
     limit = max_steps if method.steps is None else jnp.minimum(max_steps, method.steps)
 
     def run(problem: Problem, x0: Array) -> Checked:
-        return rounds.solve(problem, solver, x0, max_steps, limit, recorded is not None)
+        history = recorded is not None
+        return rounds.solve(problem, solver, x0, max_steps, limit, history, method.progress)
 
     def again(old: Checked) -> Checked:
         x, multipliers = lifted.split(old.z)
@@ -181,18 +186,46 @@ def _after_quick(
 
 
 @on_any_mesh
-@jax.jit
+@functools.partial(jax.jit, static_argnums=3)
 @full_precision
-def solution(task: Task, end: Checked) -> Solution:
-    """The result, laid out as the user's x, with its derivatives."""
+def solution(
+    task: Task, end: Checked, aux: Auxiliary | None = None, strict: bool = True
+) -> Solution:
+    """The result, laid out as the user's x, with its derivatives.
+
+    Unless it is `strict`, so has any finite point that a solver reached.
+    """
+    converged = solved = end.status == Status.CONVERGED.value
+    if not strict:
+        solved |= is_open(end.status) & (end.residual < jnp.inf)
+        solved &= end.status != Status.NOT_FINITE.value
     lifted, K, layout = Lifted(task.problem(0)), lax.stop_gradient(task.set), task.layout
     # A finite point lets a loss mask a failure: NaN would survive a zero weight.
-    z = sensitivity.differentiable(task, finite(end.z), end.status == Status.CONVERGED.value)
+    z = sensitivity.differentiable(task, finite(end.z), solved)
     x, multipliers = lifted.split(z)
     rows = None
     if end.history is not None:
         xs, residuals, estimates = end.history
         estimates = estimates and jax.vmap(K._report)(*estimates)[0]
         rows = History(layout.unflatten(xs), residuals, estimates)
-    counts = end.residual, end.steps, end.evaluations
-    return Solution(layout.unflatten(x), *counts, *K._report(*multipliers), rows, end.status)
+    x, reported = layout.unflatten(x), K._report(*multipliers)
+    structure: Any = jax.tree.structure
+    named = [
+        None if structure(own) == structure(plain) else own
+        for own, plain in zip(K._named(*multipliers), reported, strict=True)
+    ]
+    fixed, end = Lifted(constant(task).problem(0)), constant(end)
+    return Solution(
+        x,
+        end.residual,
+        end.steps,
+        end.evaluations,
+        multipliers=reported[0],
+        equality_multipliers=reported[1],
+        history=rows,
+        _code=end.status,
+        named_multipliers=named[0],
+        named_equality_multipliers=named[1],
+        aux=None if aux is None else aux.at(x, solved),
+        _faults=Faults.at(fixed, end.z, end.f, end.slack, ~converged),
+    )

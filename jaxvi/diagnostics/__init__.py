@@ -6,21 +6,27 @@ but never prove one.
 """
 
 from jaxvi.diagnostics.conditions import convergence
+from jaxvi.diagnostics.mistakes import Diagnosis, Finding, diagnose
 from jaxvi.diagnostics.penalty import PenaltyReport, least_penalty
 from jaxvi.diagnostics.points import Residuals, gap, gap_derivative, residuals
 from jaxvi.diagnostics.report import Condition, Report
+from jaxvi.diagnostics.rows import listing
 from jaxvi.diagnostics.sampling import Monotonicity, monotonicity
 
 __all__ = [
     "Condition",
+    "Diagnosis",
+    "Finding",
     "Monotonicity",
     "PenaltyReport",
     "Report",
     "Residuals",
     "convergence",
+    "diagnose",
     "gap",
     "gap_derivative",
     "least_penalty",
+    "listing",
     "monotonicity",
     "residuals",
 ]

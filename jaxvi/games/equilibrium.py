@@ -34,6 +34,11 @@ class Equilibrium(solution.Solution):
     prices: Array | None
     equality_prices: Array | None
 
+    def _unknowns(self) -> list[tuple[str, PyTree]]:
+        return [("x", self.x), ("prices", self.prices), ("equality_prices", self.equality_prices)]
+
     def _rows(self) -> dict[str, str]:
         own = ((name, getattr(self, name)) for name in ("costs", "prices", "equality_prices"))
-        return {"x": "", **{name: show(a) for name, a in own if a is not None}, **super()._rows()}
+        rows = super()._rows()
+        first = {name: rows[name] for name in ("worst rows", "x") if name in rows}
+        return first | {name: show(a) for name, a in own if a is not None} | rows

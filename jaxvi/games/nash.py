@@ -147,7 +147,8 @@ def _result(game: Game, solution: Solution) -> Equilibrium:
         for name, part in ("prices", prices[:count]), ("equality_prices", prices[count:]):
             fields[name] = part if part.size else None
         for name in "multipliers", "equality_multipliers":
-            fields[name] = fields[name] and fields[name][0]
+            for field in name, f"named_{name}":
+                fields[field] = fields[field] and fields[field][0]
         if history is not None:
             x, prices = history.x
             own = history.multipliers and history.multipliers[0]

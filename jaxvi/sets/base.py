@@ -179,6 +179,10 @@ class Term:
         """The multipliers as users see them."""
         return None, None
 
+    def _named(self, u: Array, v: Array) -> tuple[Any, Any]:
+        """As `_report`, but laid out as the user's functions return the constraints."""
+        return self._report(u, v)
+
     def _read(self, u: Any, v: Any, counts: tuple[int, int]) -> list[Multipliers]:
         """The multipliers in what `_report` gave, part by part. Those it left out are zero."""
         u, v = (np.zeros(n) if a is None else a for a, n in zip((u, v), counts, strict=True))

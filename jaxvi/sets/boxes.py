@@ -179,9 +179,8 @@ def _completed(name: str, bound: PyTree, x: PyTree, absent: float) -> PyTree:
             raise ValueError(
                 f"{name} names {key!r}, which x lacks. Use the names {', '.join(map(repr, parts))}."
             )
-    return structure.unflatten(
-        _completed(name, bound.get(key, absent), part, absent) for key, part in parts.items()
-    )
+    filled = (_completed(name, bound.get(key, absent), part, absent) for key, part in parts.items())
+    return jax.tree.unflatten(structure, filled)
 
 
 def _require_order(name: str, lower: ArrayLike, upper: ArrayLike) -> None:

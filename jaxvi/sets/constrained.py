@@ -99,6 +99,14 @@ class Inequalities(WithBounds):
     def _report(self, u: Array, v: Array) -> tuple[Any, Any]:
         return u, v if v.size else None
 
+    def _named(self, u: Array, v: Array) -> tuple[Any, Any]:
+        def like(fn: Any, values: Array | None) -> PyTree:
+            if values is None or not values.size or hasattr(fn.shape, "shape"):
+                return values
+            return Layout.of(fn.shape).unflatten(values)
+
+        return tuple(map(like, (self.g, self.h), self._report(u, v)))
+
 
 def normal_weights(v: Array, A: Array, b: Array, equalities: int) -> Multipliers:
     """The multipliers of projecting `v` onto Ax ≤ b; zero where that set is empty."""

@@ -118,6 +118,9 @@ class Custom(Set):
     def _report(self, u: Array, v: Array) -> tuple[Any, Any]:
         return self._smooth._report(u, v)
 
+    def _named(self, u: Array, v: Array) -> tuple[Any, Any]:
+        return self._smooth._named(u, v)
+
     def _residual(self, x: Array, f: Array, multipliers: Multipliers | None) -> Array:
         if self.nearest:
             return super()._residual(x, f, multipliers)

@@ -241,12 +241,18 @@ class Product(Set):
         return self._join(multipliers, x, f, multipliers=known)
 
     def _report(self, u: Array, v: Array) -> tuple[Any, Any]:
+        return self._by_part(lambda part, u, v: part._report(u, v), u, v)
+
+    def _named(self, u: Array, v: Array) -> tuple[Any, Any]:
+        return self._by_part(lambda part, u, v: part._named(u, v), u, v)
+
+    def _by_part(self, report: Callable[..., Any], u: Array, v: Array) -> tuple[Any, Any]:
         assert self._counts is not None
         sizes = list(zip(*self._counts, strict=True))
         found: dict[int, Any] = {}
         for group, stack in zip(self._groups, self.parts, strict=True):
             pieces = map(group.take, (u, v), sizes)
-            tables = group.map(lambda part, u, v: part._report(u, v), stack, *pieces)
+            tables = group.map(report, stack, *pieces)
             found.update(zip(group.members, group.unstack(tables), strict=True))
         inequalities, equalities = (
             (dict(zip(self.names, each, strict=True)) if self.names else each)

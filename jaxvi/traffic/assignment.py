@@ -217,10 +217,7 @@ def _start(start: Any, network: Network, classes: int) -> Store | None:
             "Link flows alone can start only an assignment with logit choice."
         )
     if np.ndim(paths._equivalents) != 1:
-        raise ValueError(
-            "start is a batch of results. Map over it too, or pick one with "
-            "jax.tree.map(lambda a: a[i], start)."
-        )
+        raise ValueError("start is a batch of results. Map over it too, or pick one with start[i].")
     return store_for(paths, network, classes)
 
 

@@ -61,10 +61,7 @@ def _start(start: Any, network: Network) -> Any:
                 f"{len(network.tails)} links, but it has shape {flows.shape}."
             )
     elif np.ndim(start.flows) != 1:
-        raise ValueError(
-            "start is a batch of results. Map over it too, or pick one with "
-            "jax.tree.map(lambda a: a[i], start)."
-        )
+        raise ValueError("start is a batch of results. Map over it too, or pick one with start[i].")
     else:
         flows = flows_for(start.flows, start.network, network)
     require("start", flows, lambda v: (v >= 0) & (v < np.inf), "finite and zero or more")

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxvi._jax.pytree import is_traced, pytree, static
+from jaxvi._jax.pytree import is_traced, pytree, replace, static
 from jaxvi.core.result import Result, show, span
-from jaxvi.core.status import Status
+from jaxvi.core.status import Status, readable
 from jaxvi.traffic.model.choice import Logit
 from jaxvi.traffic.model.network import Network
 from jaxvi.traffic.paths.used import Paths
@@ -103,6 +103,10 @@ class Equilibrium(_WithStatusField):
     def _code(self) -> Any:  # type: ignore[override]
         return np.int32(self.status) if isinstance(self.status, int) else self.status
 
+    def __getitem__(self, index: Any) -> "Equilibrium":
+        member = super().__getitem__(index)
+        return replace(member, status=readable(member._code))
+
     def _rows(self) -> dict[str, str]:
         rows = {"network": repr(self.network)}
         for name, form in ("gap", ".2e"), ("steps", "d"), ("total_cost", ",.10g"):
@@ -119,7 +123,7 @@ def require_one_result(result: Any) -> None:
     if np.ndim(result.flows) != 1:
         raise ValueError(
             f"expected one result, but found a batch of shape {np.shape(result.flows)[:-1]}. "
-            "Take one with jax.tree.map(lambda a: a[i], result)."
+            "Take one with result[i]."
         )
 
 

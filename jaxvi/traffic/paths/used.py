@@ -101,7 +101,7 @@ class Paths:
         if not self._is_single():
             raise ValueError(
                 "paths can be listed only for one finished result. Return it from jit, and pick "
-                "a member of a batch with jax.tree.map(lambda a: a[i], result)."
+                "a member of a batch with result[i]."
             )
         first = np.asarray(self._store.first)
         used = np.flatnonzero(np.asarray(self._store.flows)[: first[-1]] > 0)
