@@ -106,3 +106,15 @@ def test_a_grid_has_its_axes_as_written_and_is_drawn_so():
     assert_allclose(ax.collections[0].get_array(), table.T)
     with pytest.raises(ValueError, match="leading axis"):
         vi.sweep(lambda p: p, (1.0, np.ones(2)), grid=True)
+
+
+def test_a_masked_score_gets_no_weight():
+    @jax.jit
+    def weights(scores):
+        solve = lambda s: vi.solve(lambda x: x - s, vi.sets.Simplex(), jnp.full(4, 0.25)).x
+        x, pull = jax.vjp(solve, scores)
+        return x, pull(jnp.array([1.0, 0, 0, 0]))[0]
+
+    for mask in -np.inf, -1e30, -1e9:
+        found = weights(jnp.array([0.5, mask, 0.2, 1.0]))
+        assert_allclose(found, [[0.25, 0, 0, 0.75], [0.5, 0, 0, -0.5]], atol=1e-7)
