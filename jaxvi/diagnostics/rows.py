@@ -94,12 +94,16 @@ class Rows:
             raise ValueError(f"This is a batch of {len(x)} results. Pass one, such as batch[0].")
         if isinstance(x, games.Equilibrium):
             F, K = _of_players(F, K, x)
+            covered = ("x",) if shared is None else ("x", "prices", "equality_prices")
+            if left := [name for name, a in x._unknowns() if a is not None and name not in covered]:
+                warnings.warn(
+                    f"The constraints behind this game's {', '.join(left)} have no rows here, so "
+                    "their forces count as errors. Pass shared constraints as `shared`.",
+                    stacklevel=3,
+                )
             if shared is not None:
                 F, K, x, priced = _with_prices(F, K, x, args, shared, weights)
                 groups, args = groups + priced, ()
-            elif x.prices is not None or x.equality_prices is not None:
-                message = "The game has shared constraints. Pass them as `shared`, or their rows "
-                warnings.warn(message + "are missing and their forces count as errors.", None, 3)
         elif shared is not None or weights is not None:
             raise ValueError("shared and weights are for the result of games.solve.")
         task, point = known_problem(F, K, x, args)

@@ -123,6 +123,8 @@ def test_a_listing_takes_a_games_result():
     shared = lambda q: {"quota": q["a"] + q["b"] - 4}
     table = diagnostics.listing(costs, vi.sets.NonNegative(), result, shared=shared)
     assert list(table.index) == ["a", "b", "quota"]
+    with pytest.warns(UserWarning, match="Pass shared constraints"):
+        diagnostics.listing(costs, vi.sets.NonNegative(), result)
     assert_allclose(table, [[0, 3.5, INF, 0, 0], [0, 0.5, INF, 0, 0], [-INF, 0, 0, 1.5, 0]])
 
 

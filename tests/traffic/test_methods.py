@@ -79,7 +79,7 @@ def penalties():
         return assign(GRID, DualMultiplier(penalty), 1e-9, **options)
 
     batch = jax.vmap(solve)(np.array([0.010, 0.004, 0.001, -1]))
-    return [jax.tree.map(lambda a, i=i: a[i], batch) for i in range(4)]
+    return list(batch)
 
 
 def test_the_dual_methods_multipliers_are_the_path_flows(penalties):
@@ -87,7 +87,7 @@ def test_the_dual_methods_multipliers_are_the_path_flows(penalties):
     assert eq.converged
     np.testing.assert_allclose(eq.demands, TRIPS, atol=1e-6)
     assert sum(path.flow for path in eq.paths) == pytest.approx(TRIPS.sum())
-    assert penalties[3].status == Status.INVALID_SETTING
+    assert penalties[3].status is Status.INVALID_SETTING
 
 
 def test_the_dual_methods_iteration_counts(penalties):
