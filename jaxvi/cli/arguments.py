@@ -1,6 +1,7 @@
 """The command's arguments and help."""
 
 import argparse
+import functools
 import math
 import re
 from collections.abc import Sequence
@@ -12,6 +13,8 @@ _EXAMPLES = {
     "jaxvi": """\
   jaxvi assign examples/seven_nodes --out flows.csv
   jaxvi check SiouxFalls_net.tntp SiouxFalls_trips.tntp --flows SiouxFalls_flow.tntp
+  jaxvi estimate city/ --counts counts.csv --out fitted.csv
+  jaxvi compare city/ --close 12 --out changes.csv
   jaxvi assign --help
 """,
     "assign": """\
@@ -31,6 +34,25 @@ exit status: 0 converged, 1 not converged (files are still written), 2 bad input
 
 exit status: 0 sound, 1 the flows do not carry the trips or miss --gap, 2 bad input
 """,
+    "validate": """\
+  jaxvi validate examples/seven_nodes --counts examples/seven_nodes/counts.csv
+  jaxvi validate base.npz --counts counts.xlsx --out geh.csv --screenlines lines.csv --plot fit.png
+
+exit status: 0 done, however good the match, 1 the assignment did not converge, 2 bad input
+""",
+    "estimate": """\
+  jaxvi estimate examples/seven_nodes --counts examples/seven_nodes/counts.csv --out fitted.csv
+  jaxvi estimate links.csv prior.omx --counts counts.csv --out fitted.omx --save base.npz
+
+exit status: 0 converged, 1 not converged (files are still written), 2 bad input
+""",
+    "compare": """\
+  jaxvi compare examples/seven_nodes --close 7 --out changes.csv
+  jaxvi compare base.npz --add 99,from=2,to=7,free_flow_time=14,capacity=300 --plot map.png
+  jaxvi compare base/ scenario/ --out changes.gpkg --totals totals.csv
+
+exit status: 0 both converged, 1 not converged (files are still written), 2 bad input
+""",
 }
 _TABLES = {
     "nodes": "coordinates, zones and centroids",
@@ -45,8 +67,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _parser()
     arguments, rest = parser.parse_known_args(argv)
     # Before Python 3.12, argparse loses TRIPS if an option comes between it and NETWORK.
-    if rest and arguments.trips is None and not rest[0].startswith("-"):
-        arguments.trips = rest.pop(0)
+    second = "after" if arguments.command == "compare" else "trips"
+    if rest and getattr(arguments, second) is None and not rest[0].startswith("-"):
+        setattr(arguments, second, rest.pop(0))
     if rest:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     if arguments.one_class and arguments.classes is not None:
@@ -65,17 +88,38 @@ def _parser() -> argparse.ArgumentParser:
     for name, summary, add_own in (
         ("assign", "find the equilibrium flows", _add_assign),
         ("check", "validate a network, and measure the gap of any tool's flows", _add_check),
+        ("validate", "set the flows against counts: GEH, %RMSE, R² and screenlines", _add_validate),
+        ("estimate", "fit the trips to counts, and keep them near those given", _add_estimate),
+        ("compare", "give the changes from a base to a scenario", _add_compare),
     ):
+        given = "BEFORE [AFTER]" if name == "compare" else "NETWORK [TRIPS]"
         command = commands.add_parser(
             name,
-            help=summary,
-            usage=f"jaxvi {name} NETWORK [TRIPS] [options]",
+            help=summary.replace("%", "%%"),
+            usage=f"jaxvi {name} {given} [options]",
             **_page(name, f"{summary[0].upper()}{summary[1:]}."),
         )
         add = command.add_argument
-        add("network", metavar="NETWORK", help="a folder, a workbook, or a file of links")
-        add("trips", metavar="TRIPS", nargs="?", help="the demand (default: found with the links)")
+        source = "a folder, a workbook, or a file of links"
+        source += "; or a result that --save wrote, as .npz" * (name not in ("assign", "check"))
+        add("network", metavar=given.split()[0], help=source)
+        if name == "compare":
+            add(
+                "after", metavar="AFTER", nargs="?", help="likewise (default: BEFORE, with changes)"
+            )
+            add(
+                "--trips", metavar="FILE", help="the demand of both (default: found with the links)"
+            )
+        else:
+            add(
+                "trips",
+                metavar="TRIPS",
+                nargs="?",
+                help="the demand (default: found with the links)",
+            )
         add_own(command)
+        named = "LINKS are ids or FROM:TO, as in 12,40:41. Each option may be repeated."
+        _add_edits(command.add_argument_group("changing the network", named).add_argument)
         _add_model(command.add_argument_group("model").add_argument)
         found = "By default those that lie with the links. --no-zones and the like leave one out."
         _add_tables(command.add_argument_group("other tables", found).add_argument)
@@ -96,10 +140,9 @@ def _page(name: str, description: str) -> dict[str, Any]:
     }
 
 
-def _add_assign(command: argparse.ArgumentParser) -> None:
+def _add_solving(command: argparse.ArgumentParser) -> Any:
     add = command.add_argument_group("solving").add_argument
     add("--gap", type=_amount, default=1e-8, help="the relative gap to reach (default: 1e-8)")
-    add("--solver", metavar="NAME", default="default", help="another method, such as frank-wolfe")
     add(
         "--logit",
         metavar="THETA",
@@ -107,14 +150,24 @@ def _add_assign(command: argparse.ArgumentParser) -> None:
         help="logit route choice, with shares exp(-THETA*cost); or a list, one for each class",
     )
     add("--max-steps", metavar="N", type=_count, help="stop after N steps")
-    add("--start", metavar="FILE", help="warm start from a result that --save wrote")
     add(
         "--progress",
         action=argparse.BooleanOptionalAction,
         help="show a bar with the gap (default: on a terminal)",
     )
+    return add
+
+
+def _add_results(command: argparse.ArgumentParser) -> Any:
     formats = "Tables are .csv, .tsv or .xlsx by their ending; - is standard output."
-    add = command.add_argument_group("results", formats).add_argument
+    return command.add_argument_group("results", formats).add_argument
+
+
+def _add_assign(command: argparse.ArgumentParser) -> None:
+    add = _add_solving(command)
+    add("--solver", metavar="NAME", default="default", help="another method, such as frank-wolfe")
+    add("--start", metavar="FILE", help="warm start from a result that --save wrote")
+    add = _add_results(command)
     add(
         "-o",
         "--out",
@@ -136,10 +189,71 @@ def _add_assign(command: argparse.ArgumentParser) -> None:
 
 def _add_check(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("flows").add_argument
-    add("--flows", metavar="FILE", help="link flows to measure: TNTP, CSV or xlsx")
+    add("--flows", metavar="FILE", help="link flows to measure; with classes, a column for each")
     add("--turn-flows", metavar="FILE", help="their turn flows, where turns have penalties")
     add("--flow-column", help="name a column of that file, as in flow=AM_VOL", **_by_role())
     add("--gap", type=_amount, help="fail if their relative gap is above this")
+
+
+def _add_counts(command: argparse.ArgumentParser) -> Any:
+    add = command.add_argument_group("counts").add_argument
+    add("--counts", metavar="FILE", required=True, help="counts on some of the links")
+    add("--count-column", help="name a column of that file, as in count=AM_PEAK", **_by_role())
+    add("--count-where", help="take only some of its rows, as in year=2024", **_by_value())
+    add("--count-hours", metavar="H", type=_amount, default=1, help="their period (default: 1)")
+    add("--drop-unmatched", action="store_true", help="leave out counts that match no link")
+    return add
+
+
+def _add_validate(command: argparse.ArgumentParser) -> None:
+    _add_counts(command)
+    _add_solving(command)
+    add = _add_results(command)
+    add("-o", "--out", metavar="FILE", help="each count's flow and GEH; also .geojson or .gpkg")
+    add("--screenlines", metavar="FILE", help="each screenline's totals")
+    add("--plot", metavar="FILE", help="modelled against counted flows, as .png, .svg or .pdf")
+
+
+def _add_estimate(command: argparse.ArgumentParser) -> None:
+    add = _add_counts(command)
+    add("--prior-error", metavar="E", type=_amount, help="a cell's relative error (default: 0.5)")
+    add("--count-error", metavar="E", type=_amount, help="a count's error in GEH (default: 1)")
+    _add_solving(command)
+    add = _add_results(command)
+    add("-o", "--out", metavar="FILE", help="the fitted trips; also .omx or .tntp")
+    add("--validation", metavar="FILE", help="each count's flow and GEH after the fit")
+    add("--save", metavar="FILE", help="the fitted network and its flows, for a later compare")
+    add("--plot", metavar="FILE", help="modelled against counted flows, as .png, .svg or .pdf")
+
+
+def _add_compare(command: argparse.ArgumentParser) -> None:
+    _add_solving(command)
+    add = _add_results(command)
+    add("-o", "--out", metavar="FILE", help="each link's changes; also .geojson or .gpkg")
+    add("--totals", metavar="FILE", help="trips, vehicle-distance, vehicle-time and total cost")
+    add("--plot", metavar="FILE", help="a map of the changes in flow, as .png, .svg or .pdf")
+
+
+def _add_edits(add: Any) -> None:
+    for action, form, effect in (
+        ("close", "LINKS", "close these links"),
+        ("change", "LINKS,KEY=VALUE…", "give them other values, as in 12,capacity=1800"),
+        (
+            "add",
+            "ID,KEY=VALUE…",
+            "add a link; keys: from, to, two_way, like, and those of --change",
+        ),
+    ):
+        kind = functools.partial(_edit, action)
+        add(
+            f"--{action}",
+            dest="edits",
+            metavar=form,
+            type=kind,
+            action="append",
+            default=[],
+            help=effect,
+        )
 
 
 def _add_model(add: Any) -> None:
@@ -181,7 +295,7 @@ def _add_tables(add: Any) -> None:
         "--class",
         dest="one_class",
         metavar="NAME[,KEY=VALUE…]",
-        type=_user_class,
+        type=_settings,
         action="append",
         help="a user class; keys: demand, share, value_of_time, car_equivalents, use, banned",
     )
@@ -194,14 +308,8 @@ def _add_tables(add: Any) -> None:
 
 def _add_reading(add: Any) -> None:
     add("--column", help="name a column, as in capacity=CAP_AM; may be repeated", **_by_role())
-    add(
-        "--where",
-        metavar="COLUMN=VALUE",
-        type=_selection,
-        action="append",
-        default=[],
-        help="take only some rows, as in period=AM, period=AM,PM or 'period=*'",
-    )
+    some = "take only some rows, as in period=AM, period=AM,PM or 'period=*'"
+    add("--where", help=some, **_by_value())
     for quantity, usual in ("length", "m, km, ft or mi"), ("speed", "km/h or mph"), ("time", "s"):
         add(f"--{quantity}-unit", metavar="UNIT", help=f"the links' {quantity}, such as {usual}")
     add("--default-speed", metavar="V", type=_amount, help="for links without a speed")
@@ -220,6 +328,18 @@ def _by_role() -> dict[str, Any]:
     return {"metavar": "ROLE=NAME", "type": _column, "action": "append", "default": []}
 
 
+def _by_value() -> dict[str, Any]:
+    return {"metavar": "COLUMN=VALUE", "type": _selection, "action": "append", "default": []}
+
+
+def _edit(action: str, text: str) -> tuple[str, str, dict[str, str]]:
+    values = _settings(text)
+    if "name" not in values or (len(values) > 1) == (action == "close"):
+        expected = "12,40:41" if action == "close" else "12,capacity=1800"
+        raise argparse.ArgumentTypeError(f"found {text!r}, expected a value such as {expected}")
+    return action, values.pop("name"), values
+
+
 def _amount(text: str) -> float:
     try:
         if 0 <= (value := float(text)) < math.inf:
@@ -233,7 +353,7 @@ def _amounts(text: str) -> float | list[float]:
     return list(map(_amount, text.split(","))) if "," in text else _amount(text)
 
 
-def _user_class(text: str) -> dict[str, str]:
+def _settings(text: str) -> dict[str, str]:
     """A comma ends a value only before the next key, so that a value may be a list."""
     parts = re.split(r",\s*(?=[\w-]+=)", text)
     pairs = [part.partition("=") if "=" in part else ("name", "=", part) for part in parts]

@@ -1,7 +1,9 @@
 """The command's folder of compiled code, and how hard the compiler should work."""
 
 import contextlib
+import glob
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,12 +14,35 @@ from jaxvi.traffic.model.network import Network
 
 _MEBIBYTES = 200  # the most that the folder holds, unless $JAXVI_CACHE_MB says otherwise
 _SMALL = 50_000  # links × zones: a solve of under a second
+_DAMAGED = re.compile(
+    r"Error (?:reading|writing) persistent compilation cache entry for '([^'/]*)'"
+)
 
 
 @contextlib.contextmanager
 def compiled_code(wanted: bool) -> Iterator[Store]:
     """Keep all compiled code: the solver's in a `Store`, and the rest in JAX's own cache."""
-    most, folder = _size_limit(), user_folder() if wanted else None
+    with _usable_homes(), _kept_in(user_folder() if wanted else None) as store:
+        yield store
+
+
+@contextlib.contextmanager
+def _usable_homes() -> Iterator[None]:
+    """Hide a URL, which is JAX's shared store, and a relative path, which XDG says to ignore."""
+    own, usual = "JAX_COMPILATION_CACHE_DIR", ("XDG_CACHE_HOME", "LOCALAPPDATA")
+    given = {name: os.environ.pop(name) for name in (own, *usual) if name in os.environ}
+    for name, path in given.items():
+        if "://" not in path and (name == own or os.path.isabs(path)):
+            os.environ[name] = os.path.expanduser(path)
+    try:
+        yield
+    finally:
+        os.environ.update(given)
+
+
+@contextlib.contextmanager
+def _kept_in(folder: Path | None) -> Iterator[Store]:
+    most = _size_limit()
     jax.config.update("jax_enable_compilation_cache", folder is not None)
     if folder:
         jax.config.update("jax_compilation_cache_dir", str(folder))
@@ -29,6 +54,16 @@ def compiled_code(wanted: bool) -> Iterator[Store]:
     finally:
         if folder:
             trim(folder, most)
+
+
+def heals(warning: str) -> bool:
+    """Whether JAX warns of a damaged entry. It would never replace one, so this removes it."""
+    if found := _DAMAGED.match(warning):
+        folder = Path(jax.config.values["jax_compilation_cache_dir"])
+        for path in folder.glob(f"{glob.escape(found[1])}-*-cache"):
+            with contextlib.suppress(OSError):
+                path.unlink()
+    return found is not None
 
 
 def tune_compiler(network: Network, solver: str) -> None:

@@ -9,9 +9,11 @@ import numpy as np
 
 from jaxvi import traffic
 from jaxvi.cli import destinations, inputs, report
-from jaxvi.traffic.files import flows
+from jaxvi.traffic.files import flows, results
 from jaxvi.traffic.files.errors import FileError, counted, listing
 from jaxvi.traffic.files.options import Reading
+from jaxvi.traffic.paths.problem import times
+from jaxvi.traffic.scenario import Scenario, prepare
 
 _BALANCE = 1e-5  # of all trips: what a node may lose to flows that a tool rounded
 
@@ -21,7 +23,7 @@ def run(
 ) -> tuple[report.Summary, str | None]:
     if (arguments.gap is not None or arguments.turn_flows) and not arguments.flows:
         raise ValueError("--gap and --turn-flows need the --flows to measure.")
-    network = inputs.read(arguments, reading)
+    network = inputs.edited(inputs.read(arguments, reading, arguments.network), arguments)
     volumes = _read_flows(arguments, reading, network) if arguments.flows else None
     destinations.protect(outputs, reading.files)
     if ends := _dead_ends(network):
@@ -45,12 +47,11 @@ def _dead_ends(network: traffic.Network) -> list[Any]:
 def _read_flows(
     arguments: Namespace, reading: Reading, network: traffic.Network
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The flows on links and on turns."""
-    if network.classes:
-        raise ValueError("link flows do not show the gap of several classes. Leave out --flows.")
+    """The flows on links and on turns. With several classes, a row of vehicles for each."""
+    read = flows.read_class_flows if len(network.classes) > 1 else flows.read_flows_with
     own = dataclasses.replace(reading, columns=dict(arguments.flow_column))
     try:
-        volumes = flows.read_flows_with(own, arguments.flows, network)
+        volumes = read(own, arguments.flows, network)
     except FileError as error:
         raise ValueError(str(error).replace("(--column ", "(--flow-column ")) from error
     if arguments.turn_flows:
@@ -61,25 +62,38 @@ def _read_flows(
             "link flows do not show what the trips pay in turn penalties. Add --turn-flows FILE, "
             "or measure without the turns with --no-turns."
         )
-    return volumes, np.zeros(len(penalties))
+    return volumes, np.zeros((*volumes.shape[:-1], len(penalties)))
 
 
 def _measure(
     network: traffic.Network, volumes: np.ndarray, turns: np.ndarray, objective: str
 ) -> Any:
-    cost: Any = network.cost
-    fixed = np.zeros(len(volumes)) if network.preload is None else network.preload
-    costs, integral = jax.jit(
-        lambda v: (cost(v + fixed), cost.integral(v + fixed) - cost.integral(fixed))
-    )(volumes)
-    penalties = float(turns[turns > 0] @ network.turns.penalties[turns > 0])
-    total = float(volumes[volumes > 0] @ np.asarray(costs)[volumes > 0]) + penalties
+    gap = traffic.relative_gap(network, volumes, objective=objective, turn_flows=turns)
+    scenario = prepare(network, objective=objective)[1]
+    sizes = np.array([[own.equivalents] for own in scenario.classes])
+    loads = np.hstack([volumes, turns])
+    loads = loads * sizes if loads.ndim == 2 else loads[None]
+    minutes, total, least = _totals(scenario, loads)
     return {
-        "gap": float(traffic.relative_gap(network, volumes, objective=objective, turn_flows=turns)),
-        "imbalance": float(traffic.imbalance(network, volumes)),
-        "objective": float(integral) + penalties if objective == "user" else total,
-        "total_cost": total,
+        "gap": float(gap),
+        "imbalance": traffic.imbalance(network, volumes),
+        "objective": float(least),
+        "total_cost": float(total),
+        **results.vehicle_totals(network, (loads / sizes).sum(0), np.asarray(minutes)),
     }
+
+
+@jax.jit
+def _totals(scenario: Scenario, loads: jax.Array) -> tuple[jax.Array, ...]:
+    """The times of the links and turns, the total cost and the objective."""
+    cost: Any = scenario.extended_cost()
+    charges: Any = scenario.link_cost().charges()  # type: ignore[attr-defined]
+    costs = cost(loads.sum(0))
+    total = times(loads.sum(0), costs).sum()
+    least = (total if scenario.system else cost.integral(loads.sum(0))) + times(
+        loads, scenario.extras()
+    ).sum()
+    return costs.at[: scenario.links].add(-charges), total, least
 
 
 def _fault(measures: report.Summary, network: traffic.Network, target: float | None) -> str | None:

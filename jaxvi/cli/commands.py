@@ -6,9 +6,17 @@ from argparse import Namespace
 
 import jax
 
-from jaxvi.cli import assign, cache, check, destinations, report
+from jaxvi.cli import assign, cache, check, destinations, report, study
 from jaxvi.cli.inputs import reading_for
 from jaxvi.traffic.files.errors import FileWarning
+
+_COMMANDS = {
+    "assign": assign.run,
+    "check": check.run,
+    "validate": study.validate,
+    "estimate": study.estimate,
+    "compare": study.compare,
+}
 
 
 def run(arguments: Namespace) -> int:
@@ -16,13 +24,14 @@ def run(arguments: Namespace) -> int:
     jax.config.update("jax_traceback_in_locations_limit", 0)  # only a debugger would read them
     outputs = destinations.checked(arguments)
     reading = reading_for(arguments)
-    command = assign.run if arguments.command == "assign" else check.run
+    command = _COMMANDS[arguments.command]
     with cache.compiled_code(not arguments.no_cache), warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always", FileWarning)
         summary, problem = command(arguments, reading, outputs)
-    for warning in seen:
-        report.warn(str(warning.message))
-        summary["warnings"].append(str(warning.message))
+    for text in (str(warning.message) for warning in seen):
+        if not cache.heals(text):
+            report.warn(text)
+            summary["warnings"].append(text)
     if arguments.json:
         report.write_json(summary, arguments.json)
     if not arguments.quiet:

@@ -17,6 +17,7 @@ from jaxvi.traffic.files.options import Reading
 Summary = dict[str, Any]
 
 _FIGURES = {"gap": ".3g", "imbalance": ".3g", "objective": ".12g", "total_cost": ".12g"}
+_TOTALS = {"vehicle_distance": "length", "vehicle_time": "time"}  # and the quantity of their unit
 
 
 def describe(network: Network, reading: Reading) -> Summary:
@@ -31,6 +32,7 @@ def describe(network: Network, reading: Reading) -> Summary:
         "dropped": network.dropped,
         "turns": len(network.turns),
         "classes": {own.name: float(np.sum(own.demand)) for own in network.classes},
+        "units": network.units,
         "notes": reading.remarks(),
         "warnings": list(reading.warnings),
         "version": __version__,
@@ -53,23 +55,39 @@ def as_text(summary: Summary) -> str:
         outcome = "converged" if summary["converged"] else "not converged"
         seconds = summary["seconds"]["solve"]
         lines["status"] = f"{outcome} after {counted(summary['steps'], 'step')}, {seconds:.1f} s"
+    elif "lines" in summary:
+        lines |= summary["lines"]
     elif "gap" not in summary:
         lines["status"] = "every " + "other " * bool(summary["dropped"]) + "trip has a route"
     for name, style in _FIGURES.items():
         if name in summary and (name == "gap" or not math.isnan(summary[name])):
             lines[name.replace("_", " ")] = format(summary[name], style)
+    for name, quantity in _TOTALS.items():
+        if not math.isnan(summary.get(name, math.nan)):
+            unit = summary["units"].get(quantity, "")
+            lines[name.replace("_", " ")] = f"{summary[name]:.12g} {unit}".strip()
     if summary["warnings"]:
         lines["warnings"] = f"{len(summary['warnings'])}, above: the flows may depend on them"
-    return "\n".join(f"{name:<12}{value}" for name, value in lines.items())
+    width = max(12, *(len(name) + 2 for name in lines))
+    return "\n".join(f"{name:<{width}}{value}" for name, value in lines.items())
+
+
+def records(columns: dict[str, Any]) -> list[Summary]:
+    rows = zip(*(own.tolist() for own in columns.values()), strict=True)
+    return [dict(zip(columns, row, strict=True)) for row in rows]
+
+
+def _known(value: Any) -> Any:
+    """JSON has no NaN or infinity, so they are null."""
+    if isinstance(value, dict):
+        return {name: _known(own) for name, own in value.items()}
+    if isinstance(value, list):
+        return list(map(_known, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def write_json(summary: Summary, path: str) -> None:
-    """JSON has no NaN or infinity, so they are null."""
-    known = {
-        name: None if isinstance(value, float) and not math.isfinite(value) else value
-        for name, value in summary.items()
-    }
-    text = json.dumps(known, indent=2)
+    text = json.dumps(_known({n: own for n, own in summary.items() if n != "lines"}), indent=2)
     if path == "-":
         print(text)
         return

@@ -1,6 +1,5 @@
-"""Flows on a map, and how they differ between two scenarios."""
+"""Flows on a map, how they differ between two scenarios, and how they match counts."""
 
-import collections
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,8 +11,9 @@ from matplotlib.colors import LinearSegmentedColormap, ListedColormap, Normalize
 
 from jaxvi.plot import common
 from jaxvi.plot.roads import Roads
-from jaxvi.traffic import Equilibrium, Network
+from jaxvi.traffic import Equilibrium, Estimate, Validation, compare
 from jaxvi.traffic.paths.result import require_one_result
+from jaxvi.traffic.validation import GOOD_GEH
 
 _HAIRLINE = 0.12  # of the widest link
 _UNUSED = "#c6cdd4"
@@ -54,7 +54,7 @@ def flows(
             f"color must be one number for each of the {len(amounts)} links, but it has shape "
             f"{values.shape}."
         )
-    roads = Roads.of([key[:2] for key in _keys(network)], [network], coordinates)
+    roads = Roads.of(_ends(network.tails, network.heads), [network], coordinates)
     scale = ScalarMappable(norm or common.scale_for(values), cmap or _WARM)
     return _draw(common.axes(ax), roads, amounts, values, scale, name, [result])
 
@@ -70,18 +70,12 @@ def difference(
 ) -> Axes:
     """Draw the change in each link's flow: red for more and blue for less, as wide as its size.
 
-    The two networks may differ. Links are matched by their ends, and one that a network lacks has
-    no flow there. The other arguments are those of `flows`.
+    The two networks may differ. Links are matched as by `traffic.compare`, and one that a network
+    lacks has no flow there. The other arguments are those of `flows`.
     """
-    change: dict[Any, float] = collections.defaultdict(float)
-    for result, sign in (before, -1), (after, 1):
-        require_one_result(result)
-        for key, flow in zip(_keys(result.network), np.asarray(result.flows), strict=True):
-            change[key] += sign * flow
-    if len(change) == len(before.flows) + len(after.flows):
-        raise ValueError("The two networks have no link in common. Do they use the same node ids?")
-    values = np.array(list(change.values()))
-    roads = Roads.of([key[:2] for key in change], [before.network, after.network], coordinates)
+    table = compare(before, after)._tables()["changes"]
+    values, ends = table["flow_change"], _ends(table["from"], table["to"])
+    roads = Roads.of(ends, [before.network, after.network], coordinates)
     # Changes at the level of the solver's error must not fill the scale.
     noise = 1e-6 * np.nanmax(np.asarray(before.flows), initial=0)
     largest = np.nanmax(np.abs(values), initial=noise) or 1
@@ -90,14 +84,40 @@ def difference(
     return _draw(common.axes(ax), roads, sizes, values, scale, "change in flow", [before, after])
 
 
-def _keys(network: Network) -> list[tuple[Any, Any, int]]:
-    """Each link's ends, and its rank among the links parallel to it."""
-    seen: collections.Counter[Any] = collections.Counter()
-    keys = []
-    for ends in zip(network.tails.tolist(), network.heads.tolist(), strict=True):
-        keys.append((*ends, seen[ends]))
-        seen[ends] += 1
-    return keys
+def counts(fit: Validation | Estimate | Mapping[str, Validation], ax: Axes | None = None) -> Axes:
+    """Draw modelled against counted flows, over the band in which GEH is under 5.
+
+    Args:
+        fit: from `traffic.validate`, or a dict of several by their labels. One from
+            `traffic.estimate_demand` shows the prior's flows and the fitted ones.
+    """
+    if isinstance(fit, Estimate):
+        fit = {"prior": fit.before, "fitted": fit.after}
+    fits = fit if isinstance(fit, Mapping) else {"": fit}
+    if not fits or not all(isinstance(own, Validation) for own in fits.values()):
+        raise ValueError("fit must be what traffic.validate or traffic.estimate_demand gives.")
+    ax, hours = common.axes(ax), next(iter(fits.values())).hours
+    most = max(np.nanmax([*own.flows, *own.counts.values]) for own in fits.values())
+    top = 1.04 * (most or 1)
+    # The flows m with 2(m − c)² = GEH²·hours·(m + c).
+    counted, quarter = top * np.linspace(0, 1, 200) ** 2, GOOD_GEH**2 * hours / 4
+    reach = np.sqrt(quarter * (quarter + 4 * counted))
+    band = np.maximum(counted + quarter - reach, 0), counted + quarter + reach
+    ax.fill_between(counted, *band, color=_UNUSED, alpha=0.5, lw=0, label=f"GEH under {GOOD_GEH}")
+    ax.plot([0, top], [0, top], color=common.MUTED, linewidth=0.8)
+    for name, own in fits.items():
+        figures = f"{own.share_under_5:.0%} in the band, R² {own.r_squared:.3f}"
+        label = f"{name}: " * bool(name) + figures + ", not converged" * (not own.converged)
+        size = np.clip(60 / np.sqrt(len(own.flows)), 2.5, 6)
+        ax.plot(own.counts.values, own.flows, "o", ms=size, mew=0, alpha=0.8, label=label)
+    ax.set(xlim=(0, top), ylim=(0, top), xlabel="counted", ylabel="modelled", aspect="equal")
+    common.tidy(ax)
+    common.legend(ax, loc="upper left")
+    return ax
+
+
+def _ends(tails: np.ndarray, heads: np.ndarray) -> list[tuple[Any, Any]]:
+    return list(zip(tails.tolist(), heads.tolist(), strict=True))
 
 
 def _draw(

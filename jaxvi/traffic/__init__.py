@@ -2,6 +2,8 @@
 
 from jaxvi.traffic import files
 from jaxvi.traffic.assignment import assign, marginal_tolls
+from jaxvi.traffic.comparison import Comparison, compare
+from jaxvi.traffic.estimation import Estimate, estimate_demand
 from jaxvi.traffic.files import *  # noqa: F403
 from jaxvi.traffic.gap import imbalance, relative_gap
 from jaxvi.traffic.model.choice import Logit
@@ -22,14 +24,17 @@ from jaxvi.traffic.solvers import (
     RelaxedProjection,
     TwoPath,
 )
+from jaxvi.traffic.validation import Validation, validate
 
 __all__ = [
     "BPR",
     "Affine",
+    "Comparison",
     "Conical",
     "DualMultiplier",
     "Elastic",
     "Equilibrium",
+    "Estimate",
     "FrankWolfe",
     "GapDescent",
     "Logit",
@@ -46,11 +51,15 @@ __all__ = [
     "TwoPath",
     "UnroutableDemand",
     "UserClass",
+    "Validation",
     "assign",
+    "compare",
+    "estimate_demand",
     "imbalance",
     "marginal_tolls",
     "relative_gap",
     "select_link",
     "skims",
+    "validate",
 ]
 __all__ += files.__all__

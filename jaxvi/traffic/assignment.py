@@ -19,6 +19,7 @@ from jaxvi.numerics.checks import require_non_negative, require_scalar
 from jaxvi.traffic import logit, padding
 from jaxvi.traffic import run as runs
 from jaxvi.traffic.model.choice import Logit
+from jaxvi.traffic.model.labels import by_link
 from jaxvi.traffic.model.network import Network, UnroutableDemand
 from jaxvi.traffic.outcome import equilibrium
 from jaxvi.traffic.paths.graph import Graph, graph_of
@@ -55,7 +56,8 @@ def assign(
 
     It works under `jit`, `vmap` and `grad`. Derivatives reach `tolls`, `demand`, `preload`,
     `turn_penalties`, `choice`, and whatever `cost` holds or closes over. A solve that fails gives
-    a status, and NaN derivatives.
+    a status, and NaN derivatives. A Series or DataFrame is read by its labels: link ids, a link's
+    two nodes, or zones.
 
     >>> from jaxvi.problems.networks import braess
     >>> eq = assign(braess())
@@ -90,7 +92,7 @@ def assign(
     """
     solver = _solver(solver, choice)
     inputs = cost, tolls, demand, start, solver, gap, choice, preload, turn_penalties
-    with _float64(inputs) as native:
+    with float64(inputs) as native:
         require_scalar("gap", gap)
         require_non_negative("gap", gap)
         options = cost, tolls, demand, objective, preload, turn_penalties
@@ -108,7 +110,9 @@ def assign(
             room = runs.room_for(classes * pairs, classes * links, hops, solver.room)
             store = padding.pad_start(_start(start, network, classes), room)
         else:
+            scenario = logit.with_closures_banned(network, scenario)
             solver, store, room = logit.solver_for(choice, network, scenario, start), None, (1, 2)
+            gap = logit.warning_of_closures(network, scenario, solver, gap)
         solver, store, gap, choice = snapshot((solver, store, gap, choice))
         graph, max_steps = replace(graph, parallel=solver.parallel), _step_limit(solver, max_steps)
 
@@ -148,8 +152,9 @@ def marginal_tolls(
     >>> assign(net, tolls=tolls).total_cost.round(6)
     Array(498., dtype=float64)
     """
-    with _float64(flows, cost, preload) as native:
+    with float64(flows, cost, preload) as native:
         scenario = prepare(network, cost, preload=preload)[1]
+        flows = by_link("flows", flows, network)
         if np.shape(flows) != network.tails.shape:
             raise ValueError(
                 f"flows must be one number for each of the {len(network.tails)} links, but have "
@@ -167,7 +172,7 @@ def _external(scenario: Scenario, flows: Array) -> Array:
 
 
 @contextlib.contextmanager
-def _float64(*inputs: Any) -> Iterator[bool]:
+def float64(*inputs: Any) -> Iterator[bool]:
     """Turn float64 on for an eager call. Gives whether it was on already."""
     if jax.config.read("jax_enable_x64"):
         yield True

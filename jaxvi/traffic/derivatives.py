@@ -6,7 +6,7 @@ solution moves the link flows alike.
 
 The derivative depends on which paths are used, and a small gap says little about that: at 1e-6 a
 few paths are still missing, or carry a trickle that the equilibrium does not. So the rule first
-goes on solving until the used paths have settled.
+goes on solving until the used paths have settled, and gives the values of that point too.
 """
 
 from collections.abc import Callable
@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxvi._jax.pytree import replace
+from jaxvi._jax.pytree import replace, select
 from jaxvi.core.failure import masked_jvp
 from jaxvi.core.implicit import attach
 from jaxvi.core.status import RUNNING
@@ -47,15 +47,16 @@ _MOST_EXCESS = 1e-6  # of a used path's cost over the least, as a share of that
 @jax.custom_jvp
 def differentiable(
     model: Model, scenario: Scenario, store: Store | None, evaluation: Evaluation, solved: Array
-) -> Measures:
-    """The measures of a solution. Only a call that is differentiated pays for derivatives.
+) -> tuple[Measures, Store | None, Evaluation]:
+    """The measures of a solution, and its point. Only a differentiated call pays for derivatives.
 
     `scenario` is the source of `model`. Derivatives come through `model` alone.
     """
-    return measures(model, evaluation.loads, evaluation.demands, evaluation.least)
+    found = measures(model, evaluation.loads, evaluation.demands, evaluation.least)
+    return found, store, evaluation
 
 
-def _rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Measures, Measures]:
+def _rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     held, scenario, store, evaluation, solved = lax.stop_gradient(primals)
     if store is None:
         raise ValueError(
@@ -63,9 +64,11 @@ def _rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Measures
         )
     if all(isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangents[0])):
         out = differentiable(*primals)
-        return out, jax.tree.map(jnp.zeros_like, out)
-    reported = measures(held, evaluation.loads, evaluation.demands, evaluation.least)
+        return out, _no_change(out)
+    loose = store, evaluation
     store, evaluation, solved = _settle(held, scenario, store, evaluation, solved)
+    kept, point = select(solved, (_in_room_of(loose[0], store), evaluation), loose)
+    reported = measures(held, point.loads, point.demands, point.least)
     rows, capped, slopes = _active(held, store, evaluation)
     solved &= rows.complete
 
@@ -73,10 +76,27 @@ def _rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Measures
         return _equilibrated(now, store, evaluation, rows, capped, slopes, solved)
 
     settled, change = masked_jvp(moved, primals[0], tangents[0], solved)
-    return jax.tree.map(moving_with, reported, settled), change
+    found = jax.tree.map(moving_with, reported, settled)
+    return (found, kept, point), (change, *_no_change((kept, point)))
 
 
 differentiable.defjvp(_rule, symbolic_zeros=True)
+
+
+def _no_change(tree: Any) -> Any:
+    return jax.tree.map(
+        lambda a: (
+            jnp.zeros_like(a) if a.dtype.kind == "f" else np.zeros(a.shape, jax.dtypes.float0)
+        ),
+        tree,
+    )
+
+
+def _in_room_of(old: Store, new: Store) -> Store:
+    """`new` in arrays as long as `old`'s; or `old`, a start as good, if its paths do not fit."""
+    shrunk = jax.tree.map(lambda a, like: a[: len(like)], new, old)
+    fits = (new.count() <= len(old.flows)) & (shrunk.spare()[1] >= 0)
+    return select(fits, shrunk, old)
 
 
 def moving_with(value: Array, like: Array) -> Array:

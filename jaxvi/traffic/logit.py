@@ -1,6 +1,9 @@
 """Logit choice in `assign`: its solver for a call, and the derivatives of its equilibrium."""
 
-from collections.abc import Callable
+import functools
+import operator
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -15,7 +18,8 @@ from jaxvi.linear.gmres import gmres
 from jaxvi.numerics.checks import require
 from jaxvi.traffic.derivatives import moving_with
 from jaxvi.traffic.model.choice import Logit
-from jaxvi.traffic.model.demand import as_numbers
+from jaxvi.traffic.model.costs import BPR
+from jaxvi.traffic.model.labels import by_link
 from jaxvi.traffic.model.network import Network
 from jaxvi.traffic.paths.levels import levels_of
 from jaxvi.traffic.paths.problem import Evaluation, Model, times
@@ -28,6 +32,11 @@ from jaxvi.traffic.solvers.measures import Measures, measures
 _ACCURACY = 1e-10
 _LEAST_ACCURACY = 1e-7
 _MOST_PRODUCTS = 5000
+_LATE_CLOSURE = (
+    "with logit choice, a link that a traced infinite toll or cost closes leaves its detours "
+    "discounted, so the flows differ from those of a ban. Close it with `banned`, "
+    "`with_link_closed`, or values that are not traced."
+)
 
 
 def solver_for(choice: Logit, network: Network, scenario: Scenario, start: Any) -> LogitNewton:
@@ -41,10 +50,64 @@ def solver_for(choice: Logit, network: Network, scenario: Scenario, start: Any) 
     if is_traced(banned):
         raise ValueError(
             "logit choice lays out each class's paths in advance, so its banned links and turns "
-            "must be known, not traced. An infinite toll closes a link at run time."
+            "must be known, not traced."
         )
     levels = levels_of(network, np.stack(banned))
     return LogitNewton(levels, choice.theta, _start(start, network))
+
+
+def with_closures_banned(network: Network, scenario: Scenario) -> Scenario:
+    """Paths are laid out round the bans, so every closure that is known by now becomes one."""
+    classes = []
+    for own, closures in zip(scenario.classes, _closures(network, scenario), strict=True):
+        known = [np.asarray(closed) for closed in closures if not is_traced(closed)]
+        classes.append(own._replace(banned=functools.reduce(operator.or_, known, own.banned)))
+    return replace(scenario, classes=tuple(classes))
+
+
+def warning_of_closures(network: Network, scenario: Scenario, solver: Any, gap: Any) -> Any:
+    """`gap`, by way of a run-time warning if traced values close what the layout takes for open."""
+    late = [
+        (closed & ~own.banned).any()
+        for own, closures in zip(scenario.classes, _closures(network, scenario), strict=True)
+        for closed in closures
+        if is_traced(closed)
+    ]
+    if not late or not solver.levels.back.links.size:
+        return gap
+
+    def warn(found: np.ndarray) -> np.ndarray:
+        try:
+            if np.any(found):
+                warnings.warn(_LATE_CLOSURE, RuntimeWarning, stacklevel=2)
+        except RuntimeWarning as error:  # raised from here, it would only abort XLA's program
+            warnings.showwarning(error, RuntimeWarning, __file__, 0)
+        return np.zeros(np.shape(found), bool)
+
+    found = jnp.stack(late).any()
+    like = jax.ShapeDtypeStruct((), bool)
+    return jnp.where(jax.pure_callback(warn, like, found, vmap_method="expand_dims"), np.nan, gap)
+
+
+def _closures(network: Network, scenario: Scenario) -> Iterator[list[Any]]:
+    """For each class, masks of the links and turns that are closed by the call alone."""
+    links, is_open = scenario.links, network._free_costs < np.inf
+
+    def infinite(values: Any, first: int = 0) -> Any:
+        values = lax.stop_gradient(values) if is_traced(values) else values
+        xp: Any = jnp if is_traced(values) else np
+        size = len(is_open) - links if first else links
+        closed = xp.broadcast_to(xp.asarray(values) == np.inf, size)
+        return xp.pad(closed, (first, len(is_open) - first - size)) & is_open
+
+    common = [infinite(getattr(scenario.cost, "free_flow_time", 0.0))]
+    if len(is_open) > links:
+        common.append(infinite(scenario.penalties, links))
+    if type(scenario.cost) is BPR and not is_traced(scenario.cost):
+        common.append(infinite(scenario.cost._on_empty_links(links)))
+    for kind, own in enumerate(scenario.classes):
+        tolls = scenario.tolls if scenario.tolls.ndim == 1 else scenario.tolls[kind]
+        yield [*common, *(infinite(row) for row in (tolls, own.tolls) if row is not None)]
 
 
 def _start(start: Any, network: Network) -> Any:
@@ -54,7 +117,7 @@ def _start(start: Any, network: Network) -> Any:
     if isinstance(start, Paths):
         return _path_flows(start, network)
     if not isinstance(start, Equilibrium):
-        flows = as_numbers("start", start)
+        flows = by_link("start", start, network, 0)
         if flows.shape != network.tails.shape:
             raise ValueError(
                 "start must be an earlier result, or one flow for each of the "

@@ -34,8 +34,8 @@ def equilibrium(
     names: tuple[str | None, ...],
 ) -> Equilibrium:
     """The result, with derivatives in the numbers of `scenario` and `choice`."""
-    fields, equivalents = _fields(scenario, graph, solver, choice, run)
-    paths = Paths(run.state.store, equivalents, network)
+    fields, store, equivalents = _fields(scenario, graph, solver, choice, run)
+    paths = Paths(store, equivalents, network)
     return Equilibrium(**fields, paths=paths, network=network, class_names=names)
 
 
@@ -44,12 +44,20 @@ def equilibrium(
 def _fields(scenario: Scenario, graph: Graph, solver: Solver, choice: Any, run: Run) -> Any:
     model, evaluation = scenario.model(graph), run.state.evaluation
     solved, links = run.status == Status.CONVERGED.value, scenario.links
+    store, apart = run.state.store, None
     if isinstance(solver, LogitNewton):
         found = logit.differentiable(model, choice.theta, solver, evaluation, solved)
+    elif solver.keeps_paths:
+        outcome: Any = derivatives.differentiable(model, scenario, store, evaluation, solved)
+        found, (store, evaluation) = outcome[0], lax.stop_gradient(outcome[1:])
+        apart = scenario.tolls_apart() if model.classes > 1 else None
     else:
-        store = run.state.store if solver.keeps_paths else None
-        found = derivatives.differentiable(model, scenario, store, evaluation, solved)
-    fields = found._asdict()
+        found = derivatives.differentiable(model, scenario, None, evaluation, solved)[0]
+    fields: dict[str, Any] = found._asdict() | {
+        "class_costs": found.class_costs[:, :links],
+        "_apart": apart,
+    }
+    fields["_class_flows"] = fields.pop("class_flows")
     for name, on_turns in _ON_TURNS.items():
         fields[name], fields[on_turns] = jnp.split(fields[name], [links], -1)
     if not scenario.listed:
@@ -73,10 +81,10 @@ def _fields(scenario: Scenario, graph: Graph, solver: Solver, choice: Any, run: 
         choice=choice,
         _prices=_prices(*lax.stop_gradient((scenario, model, evaluation.loads))),
     )
-    return fields, lax.stop_gradient(model.equivalents)
+    return fields, store, lax.stop_gradient(model.equivalents)
 
 
-_ON_TURNS = {"flows": "turn_flows", "costs": "turn_costs", "class_flows": "class_turn_flows"}
+_ON_TURNS = {"flows": "turn_flows", "costs": "turn_costs", "_class_flows": "_class_turn_flows"}
 
 
 def _prices(scenario: Scenario, model: Model, loads: Array) -> Prices:
@@ -91,12 +99,15 @@ def _prices(scenario: Scenario, model: Model, loads: Array) -> Prices:
     both = own + given / jnp.where(rate > 0, rate, 1)
     tolls = jnp.where((own * rate != 0).any(), both, jnp.where((given != 0).any(), given, own))
     capacity = getattr(cost, "capacity", np.nan) * getattr(cost, "hours", 1.0)
+    empty = model.cost(jnp.zeros_like(flows)).astype(float)
+    free_flow = getattr(cost, "free_flow_time", empty[: scenario.links] - charges)
     return Prices(
         costs[None] + model.extra[:, :-1],
         model.class_costs(loads)[:, :-1],
-        model.cost(jnp.zeros_like(flows)).astype(float),
+        empty,
         costs.at[: scenario.links].add(-charges),
         tolls,
         jnp.broadcast_to(capacity, scenario.links),
         jnp.stack([own.banned for own in scenario.classes]),
+        jnp.broadcast_to(free_flow, scenario.links),
     )

@@ -90,7 +90,7 @@ def trim(result: Equilibrium, links: int) -> Equilibrium:
 
     placed = not is_traced(result.flows) and result.flows.committed
     device = result.flows.sharding if placed else None
-    names = "flows", "costs", "class_flows", "preload", "_prices"
+    names = "flows", "costs", "_class_flows", "class_costs", "preload", "_prices", "_apart"
     fields = {name: jax.tree.map(shorter, getattr(result, name)) for name in names}
     if (history := result.history) is not None:
         history = history._replace(flows=shorter(history.flows), costs=shorter(history.costs))

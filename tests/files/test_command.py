@@ -61,7 +61,7 @@ def test_assign_writes_what_was_asked(run, solved):
 
 def test_standard_output_holds_only_the_table(run):
     _, out, err = run("assign net/links.csv --out - net/demand.csv")
-    assert pd.read_csv(io.StringIO(out)).shape == (11, 6) and "converged" in err
+    assert pd.read_csv(io.StringIO(out)).shape == (11, 9) and "converged" in err
     assert run("assign net -q") == (0, "", "")
 
 
@@ -240,3 +240,114 @@ def test_ctrl_c_while_writing_leaves_the_old_file(example, tmp_path):
     _, err = process.communicate()
     assert process.returncode == 130 and "Traceback" not in err
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"a.json": "old"}
+
+
+def test_validate(run):
+    line = (
+        "validate net --counts net/counts.csv --out g.csv --screenlines s.csv --plot f.png --json"
+    )
+    status, out, err = run(line)
+    summary, table = json.loads(out), pd.read_csv("g.csv")
+    assert status == 0 and "GEH under 5" in err and Path("f.png").read_bytes()[1:4] == b"PNG"
+    assert table.flow[0] == pytest.approx(247.8426, abs=1e-3) and summary["counts"] == len(table)
+    assert summary["screenlines"][0]["flow"] == pytest.approx(957.5188)
+    Path("c.csv").write_text("link_id,AM\n1,5\n99,5\n")
+    assert "--count-column count=NAME" in run("validate net --counts c.csv")[2]
+    status, _, err = run("validate net --counts c.csv --count-column count=AM")
+    assert status == 2 and "link 99" in err and "--drop-unmatched" in err
+    assert "replace the input" in run("validate net --counts net/counts.csv -o net/counts.csv")[2]
+
+
+@pytest.mark.slow
+def test_estimate(run):
+    status, out, _ = run("estimate net --counts net/counts.csv -o fit.csv --save fit.npz --json")
+    summary = json.loads(out)
+    assert status == 0 and summary["after"]["rmse"] < summary["before"]["rmse"] / 2
+    for base in "net fit.csv", "fit.npz":
+        again = json.loads(run(f"validate {base} --counts net/counts.csv --json")[1])
+        assert again["rmse"] == pytest.approx(summary["after"]["rmse"], rel=1e-4)
+
+
+def test_compare(run, solved):
+    edits = "--close 1:7 --change 3,capacity=400 --add 12,from=2,to=7,like=4"
+    assert run("assign net --save a.npz")[0] == run(f"assign net {edits} --save b.npz")[0] == 0
+    net = solved.network.with_link_closed(11).with_link_changed(3, capacity=400)
+    expected = traffic.assign(net.with_link_added(12, 2, 7, like=4)).flows
+    for line in "a.npz b.npz", f"net {edits}", f"a.npz {edits}", f"net net {edits}":
+        status, out, _ = run(f"compare {line} --out c.csv --totals t.csv --json")
+        table = pd.read_csv("c.csv")
+        np.testing.assert_allclose(
+            table.flow_change, expected - np.append(solved.flows, 0), atol=1e-2
+        )
+        assert status == 0 and table.status.tolist()[-2:] == ["closed", "added"]
+        assert json.loads(out)["totals"]["vehicle_time"]["before"] == pytest.approx(
+            solved.total_cost
+        )
+    assert "name the scenario" in run("compare net")[2]
+
+
+def test_check_takes_the_flows_of_classes(run):
+    classes = "--class car,share=0.8 --class truck,share=0.2,pce=2,banned=3"
+    made = json.loads(run(f"assign net {classes} --gap 1e-11 --out f.csv --json")[1])
+    status, out, _ = run(f"check net {classes} --flows f.csv --gap 1e-10 --json")
+    for name in "objective", "total_cost", "vehicle_time":
+        assert json.loads(out)[name] == pytest.approx(made[name])
+    table = pd.read_csv("f.csv")
+    assert status == 0 and made["vehicle_time"] == pytest.approx(
+        (table.flow_car + table.flow_truck) @ table.time
+    )
+    table.assign(flow_car=table.flow_truck, flow_truck=table.flow_car).to_csv("f.csv")
+    assert run(f"check net {classes} --flows f.csv")[0] == 1
+    table[["from", "to", "flow"]].to_csv("f.csv")
+    assert "'flow_car'" in run(f"check net {classes} --flows f.csv")[2]
+
+
+def test_standard_output_is_utf8_and_its_header_is_text(run, monkeypatch):
+    links = Path("net/links.csv")
+    links.write_text(links.read_text().replace("\n1,", "\nŁódź,"), "utf-8")
+    monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    Path("k.csv").write_text('name,share\ncar,0.5\n"van;=1",0.5\n')
+    run("assign net --classes k.csv --out -")
+    header, row, *_ = stream.buffer.getvalue().decode().splitlines()
+    assert ",Łódź," in row and "flow_van;'=1" in header
+
+
+def test_the_cache_skips_what_is_no_folder_and_heals(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    homes = {
+        "JAX_COMPILATION_CACHE_DIR": "gs://a/b",
+        "XDG_CACHE_HOME": "c",
+        "LOCALAPPDATA": tmp_path / "d",
+    }
+    for name, value in homes.items():
+        monkeypatch.setenv(name, str(value))
+    script = (
+        "import jax, warnings; from jaxvi.cli import cache\n"
+        "with cache.compiled_code(True), warnings.catch_warnings(record=True) as seen:\n"
+        "    jax.jit(lambda: 1)()\n"
+        "print([cache.heals(str(own.message)) for own in seen])"
+    )
+
+    def command():
+        env = os.environ | {"PYTHONPATH": str(ROOT)}
+        return subprocess.run([sys.executable, "-c", script], env=env, capture_output=True).stdout
+
+    assert command().strip() == b"[]" and [own.name for own in tmp_path.iterdir()] == ["d"]
+    (entry,) = tmp_path.glob("d/jaxvi/*-cache")
+    os.truncate(entry, 40)
+    assert command().strip() == b"[True]" and not entry.exists()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="limits the size of files")
+@pytest.mark.parametrize("rows", [1, 5000])
+def test_a_full_disk_is_one_error(tmp_path, rows):
+    script = (
+        "import resource, sys, numpy, openpyxl; from jaxvi.traffic.files import atomic, writers\n"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))\n"
+        "try:\n"
+        "    with atomic.replacing(sys.argv[1]) as stream:\n"
+        f"        writers._write_sheet({{'a': numpy.ones({rows})}}, 'a', stream, 'a')\n"
+        "except ValueError as error: print(error)"
+    )
+    out, err = python("-c", script, tmp_path / "a.xlsx").communicate()
+    assert "cannot be written" in out and not err and not list(tmp_path.iterdir())

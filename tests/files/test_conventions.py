@@ -396,3 +396,48 @@ def test_anaheim_matches_its_reference_once_the_warning_is_heeded(networks):
     assert abs(traffic.relative_gap(net, net.attributes["ref_volume"])) < 1e-4
     with warnings.catch_warnings(action="error"):
         assert not len(traffic.read(networks / "gmns/Sioux_Falls").no_through)
+
+
+ONE_ROAD = "from,to,time,capacity\n1,2,5,900\n2,1,5,900\n"
+
+
+def test_b_and_power_that_look_swapped(folder):
+    links = "from,to,time,capacity,Power,B\n1,2,10,900,0.15,4\n"
+    path = folder(links_csv=links, demand_csv="o,d,trips\n1,2,9\n")
+    with pytest.warns(traffic.FileWarning, match="swapped"):
+        traffic.read(path)
+    assert traffic.read(path, columns={"b": "Power", "power": "B"}).cost.power == 4
+    assert traffic.read(path, columns={"b": "B"}).cost.b == 4
+
+
+def test_uses_have_their_car_equivalents(folder):
+    path = folder(
+        links_csv=ONE_ROAD,
+        demand_csv="o,d,mode,trips\n1,2,sov,100\n1,2,truck,40\n",
+        use_definition_csv="use,pce\nsov,1\ntruck,2.5\n",
+    )
+    for truck, expected in ({}, 2.5), ({"pce": 3}, 3):
+        net = traffic.read(path, classes=[{"name": "sov"}, {"name": "truck"} | truck])
+        assert [own.car_equivalents for own in net.classes] == [1, expected]
+    with pytest.warns(traffic.FileWarning, match="'truck' a pce of 2.5"):
+        traffic.read(path, where={"mode": "*"})
+    traffic.read(path, where={"mode": "*"}, columns={"car_equivalents": None})
+
+
+@pytest.mark.parametrize(
+    "demand",
+    [
+        "origin,destination\n1,2\n2,1\n1,2\n",
+        "trip_id,origin,destination,depart\n1,1,2,7.5\n2,2,1,8\n3,1,2,8\n",
+        "init_node,term_node,demand\n1,2,2\n2,1,1\n",
+    ],
+)
+def test_lists_of_trips(folder, demand):
+    assert traffic.read(folder(links_csv=ONE_ROAD, demand_csv=demand)).trips.tolist() == [2, 1]
+
+
+def test_rows_are_not_taken_for_trips_in_doubt(folder):
+    with pytest.raises(traffic.FileError, match="If each row is one trip"):
+        traffic.read(folder(links_csv=ONE_ROAD, demand_csv="o,d,am\n1,2,50\n1,2,9\n"))
+    with pytest.warns(traffic.FileWarning, match="no pair twice"):
+        traffic.read(folder(links_csv=ONE_ROAD, demand_csv="origin,destination\n1,2\n2,1\n"))

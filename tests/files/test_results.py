@@ -43,7 +43,8 @@ def risky(frames):
 
 def test_the_link_table_has_the_published_flows(solved, frames):
     table, links = traffic.link_table(solved), frames[0]
-    assert list(table) == ["from", "to", "flow", "cost", "link_id", "volume_over_capacity"]
+    assert list(table)[:6] == ["from", "to", "flow", "cost", "link_id", "volume_over_capacity"]
+    assert list(table)[6:] == ["time", "delay", "capacity"]
     np.testing.assert_allclose(table.volume_over_capacity, table.flow / links.capacity)
     assert table[["link_id", "from", "to"]].equals(links[["link_id", "from", "to"]])
     np.testing.assert_allclose(table.flow, PUBLISHED, atol=2e-4)
@@ -229,7 +230,7 @@ def test_starts_that_cannot_be_used(solved, parallel, tmp_path):
     with pytest.raises(FileError, match="another network"):
         traffic.load(STORED, parallel)
     for name, change, message in [
-        ("about.json", lambda b: json.dumps(json.loads(b) | {"version": 3}), "Update jaxvi"),
+        ("about.json", lambda b: json.dumps(json.loads(b) | {"version": 4}), "Update jaxvi"),
         ("links.npy", lambda b: b[:-4], "not whole"),
         ("links.npy", lambda b: b[:-4] + b"\xff" * 4, "out of range"),
         ("flows.npy", lambda b: b.replace(b"'<f8'", b"'|O' "), "not whole"),

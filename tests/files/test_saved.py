@@ -51,8 +51,22 @@ def test_the_second_version_opens_for_ever(study):
     np.testing.assert_allclose(traffic.skims(stored)[:, 0, 1], 8.9)
     assert stored.converged and stored.class_names == ("car", "truck")
     assert stored.network.crs == "EPSG:4326" and stored.network.turns.penalties.tolist() == [1]
+    table = traffic.link_table(stored)
+    np.testing.assert_allclose(
+        table[["flow_truck", "cost_car", "delay"]].T,
+        [[0, 0, 10], [4.95, 2.95, 8.9], [0.95, 0.95, 2.9]],
+    )
+    assert not stored.network.closed.any() and stored.network.units == {}
     start = traffic.load(HERE / "three_nodes_v2.npz", study.network)
     np.testing.assert_allclose(sorted(path.flow for path in start), [10, 95, 105])
+
+
+def test_the_third_version_opens_for_ever():
+    stored = traffic.load(HERE / "three_nodes_v3.npz")
+    assert stored.network.closed.tolist() == [True, False, False]
+    np.testing.assert_allclose(stored.class_flows, [[0, 0, 75], [0, 0, 25]])
+    np.testing.assert_allclose(traffic.link_table(stored).speed, [np.nan, 30, 37.5])
+    assert traffic.relative_gap(stored.network, stored.class_flows) == pytest.approx(0)
 
 
 def test_the_first_version_migrates(solved, tmp_path):

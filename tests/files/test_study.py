@@ -207,7 +207,7 @@ def test_the_tables_of_a_study(study):
     turn = traffic.turn_table(study).iloc[0].tolist()
     np.testing.assert_allclose(turn, [1, 3, 2, 95, 1, 1, 2, 95, 0], atol=1e-6)
     paths = traffic.path_table(study).groupby("nodes").cost.max()
-    np.testing.assert_allclose(paths[[(1, 3, 2), (1, 2)]], [6.9, 8.9])
+    np.testing.assert_allclose(paths[[(1, 3, 2), (1, 2)]], [8.9, 8.9])
 
 
 def test_skims_and_selected_trips_as_files(study, tmp_path):

@@ -132,3 +132,14 @@ def test_toll_gradients_on_anaheim_at_the_gaps_that_people_use(networks):
         step = 1e-6 * (np.arange(len(zero)) == link)
         expected = (total(step, 1e-15)[0] - total(-step, 1e-15)[0]) / 2e-6
         np.testing.assert_allclose(slopes[:, link], expected, rtol=1e-3)
+
+
+def test_a_value_and_its_derivative_belong_to_one_point():
+    def miss(toll):
+        eq = assign(BRAESS, gap=0.2, tolls=toll * MIDDLE)
+        return (eq.flows[3] - 1) ** 2, eq
+
+    (value, eq), slope = jax.value_and_grad(miss, has_aux=True)(3.0)
+    assert abs(miss(3.0)[0] - value) > 0.01 and eq.gap < 1e-11
+    np.testing.assert_allclose([value, slope], [(7 / 13) ** 2, -28 / 169])
+    assert sum(path.flow for path in eq.paths if 3 in path.links) == pytest.approx(20 / 13)

@@ -109,9 +109,10 @@ def test_faults_in_traced_input_are_statuses(solve_grid):
     net, solve = solve_grid
     assert solve(-1.0, np.zeros(26)).status == Status.INVALID_SETTING
     assert solve(1.0, np.full(26, -5.0)).status == Status.NEGATIVE_COST
-    assert solve(1.0, np.where(net.tails == 0, np.inf, 0)).status == Status.UNROUTABLE
-    closed = solve(1.0, np.where(np.arange(26) == 0, np.inf, 0))
-    assert closed.converged and closed.flows[0] == 0
+    with pytest.warns(RuntimeWarning, match="traced infinite toll"):
+        assert solve(1.0, np.where(net.tails == 0, np.inf, 0)).status == Status.UNROUTABLE
+        closed = solve(1.0, np.where(np.arange(26) == 0, np.inf, 0))
+        assert closed.converged and closed.flows[0] == 0
 
 
 def test_classes_and_elastic_demand_use_all_paths_of_an_acyclic_network():
@@ -272,3 +273,20 @@ def test_gmres_restarts_and_reports_its_true_residual():
         residual = np.linalg.norm(A @ v - b) / np.linalg.norm(b)
         np.testing.assert_allclose(accuracy, residual, atol=1e-14)
         assert (accuracy < 1e-10) == (A[0, 0] != 0)
+
+
+def test_every_way_of_closing_a_link_is_a_ban():
+    """Without link 1, the trips to 3 can also go round by 4, which leads back at free flow."""
+    cost = traffic.BPR([1, 1, 3, 1, 5], np.inf)
+    net = traffic.Network([1, 2, 1, 4, 1], [2, 3, 4, 2, 3], cost, [1], [3], [10])
+    net = net.with_link_added(6, 3, 1, like=1)
+    first = np.arange(6) == 0
+    for network, options in [
+        (net, {"demand": [UserClass(banned=first)]}),
+        (net, {"tolls": np.where(first, np.inf, 0)}),
+        (net, {"cost": traffic.BPR(np.where(first, np.inf, net.cost.free_flow_time), np.inf)}),
+        (net.with_link_closed(1), {}),
+    ]:
+        np.testing.assert_allclose(
+            assign(network, choice=Logit(1.0), **options).flows, [0, 5, 5, 5, 5, 0], atol=1e-6
+        )

@@ -1,5 +1,6 @@
 """Networks from users' files, and results as tables and files."""
 
+from jaxvi.traffic.files.counts import Counts, read_counts
 from jaxvi.traffic.files.errors import FileError, FileWarning
 from jaxvi.traffic.files.flows import read_flows
 from jaxvi.traffic.files.reader import read
@@ -8,6 +9,7 @@ from jaxvi.traffic.files.saved import load, save
 from jaxvi.traffic.files.writers import write
 
 __all__ = [
+    "Counts",
     "FileError",
     "FileWarning",
     "link_table",
@@ -15,6 +17,7 @@ __all__ = [
     "pair_table",
     "path_table",
     "read",
+    "read_counts",
     "read_flows",
     "save",
     "turn_table",

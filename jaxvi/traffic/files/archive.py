@@ -12,6 +12,7 @@ import numpy as np
 from jaxvi.traffic.model.choice import Logit
 from jaxvi.traffic.model.costs import BPR, Affine, Conical, Polynomial, PriorityJunctions
 from jaxvi.traffic.model.demand import Elastic, UserClass
+from jaxvi.traffic.model.labels import is_pandas
 from jaxvi.traffic.model.turns import Turns
 from jaxvi.traffic.paths.result import History, Prices
 
@@ -44,6 +45,10 @@ def encode(value: Any, name: str, arrays: Arrays) -> Any:
         }
     if callable(value):
         return {"type": "function"}
+    if is_pandas(value):
+        axes = {"index": value.index} | ({"columns": value.columns} if value.ndim == 2 else {})
+        labels = {key: _plain([own.tolist(), list(own.names)]) for key, own in axes.items()}
+        return {"type": "labelled", "values": encode(value.to_numpy(), name, arrays), **labels}
     if isinstance(value, Mapping):
         values = each(enumerate(value.values())).values()
         return {"type": "mapping", "keys": list(map(_plain, value)), "values": list(values)}
@@ -87,11 +92,25 @@ def decode(node: Any, archive: zipfile.ZipFile) -> Any:
             return dict(
                 zip(*(decode(node[own], archive) for own in ("keys", "values")), strict=True)
             )
+        case "labelled":
+            return _labelled(
+                *(decode(node.get(own), archive) for own in ("values", "index", "columns"))
+            )
         case "texts":
             return np.array(node["values"], str)
         case "objects":
             return np.fromiter(decode(node["values"], archive), object)
     return _TYPES[node["type"]](**{f: decode(own, archive) for f, own in node["fields"].items()})
+
+
+def _labelled(values: np.ndarray, index: Any, columns: Any) -> Any:
+    """A class's Series or DataFrame, from its numbers and each side's labels and their names."""
+    import pandas as pd
+
+    rows, across = (own and pd.Index(list(own[0])).set_names(own[1]) for own in (index, columns))
+    if columns is None:
+        return pd.Series(values, rows)
+    return pd.DataFrame(values, rows, across)
 
 
 def write_archive(stream: BinaryIO, about: dict[str, Any], arrays: Arrays) -> None:

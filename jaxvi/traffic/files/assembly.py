@@ -28,6 +28,8 @@ def assemble(network: Any, given_trips: Any, reading: Reading) -> Network:
     built.preload = _preload(built, inputs, roads)
     if kinds:
         built = classes.with_classes(built, kinds, demands, roads, banned_turns)
+    else:
+        roads.uses.doubt_sizes([reading.use] if reading.use else list(demands[0].modes))
     trips.note_demand(built, demands)
     roads.links.table.note_unused(" in the costs")
     inputs.note_unused(roads.links.is_gmns)
@@ -78,6 +80,7 @@ def _network(roads: Roads, demands: list[Demand], zones: Any, tolls_by_class: bo
                 coordinates=nodes.coordinates,
                 crs=roads.crs,
                 attributes=links.attributes,
+                units={quantity: unit.name for quantity, unit in links.units.items()},
                 drop_unroutable=reading.drop_unroutable,
             )
         except UnroutableDemand as error:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxvi.traffic.files import link_values, names, rows, trips, units
+from jaxvi.traffic.files import link_values, names, numbers, rows, trips, units
 from jaxvi.traffic.files.demand import Demand
 from jaxvi.traffic.files.errors import FileError, listing, option, quote
 from jaxvi.traffic.files.ids import Known, read_ids
@@ -22,6 +22,8 @@ from jaxvi.traffic.files.table import Table
 from jaxvi.traffic.files.zones import find_id, split_ids
 from jaxvi.traffic.model.demand import UserClass
 from jaxvi.traffic.model.network import Network, UnroutableDemand
+
+_TIME_WORDS = {units.size("time", word): word for word in ("second", "minute", "hour")}
 
 
 @dataclasses.dataclass
@@ -162,11 +164,17 @@ def with_classes(
         network.intrazonal,
         [x for own in parts for x in own.dropped],
     )
+    joined._within = np.concatenate([own._within for own in parts])
     keys = [
         own._pairs[0].astype(np.int64) * len(own.zones) + own._pairs[1] for own in (joined, *parts)
     ]
     order = np.argsort(keys[0])
     values, equivalents = _values_of_time(classes, links), _positive(table, "car_equivalents")
+    for k, ((use, _), cell) in enumerate(
+        zip(classes.uses, classes.column("car_equivalents"), strict=True)
+    ):
+        if cell.lower() in numbers.BLANKS:
+            equivalents[k] = roads.uses.car_equivalents(use)
     found = []
     for k, name in enumerate(classes.names):
         amounts = np.zeros(len(joined.trips))
@@ -200,7 +208,7 @@ def _values_of_time(classes: Classes, links: Links) -> list[float]:
     stated = re.split(r"/|per ", names.split_unit(table.header[column])[1])[-1]
     hourly = names.key(table.header[table.found["name"]]) in names.HOURLY_CLASSES
     unit = stated if units.size("time", stated) else "hour" if hourly else ""
-    per = f"the {unit}" if unit else "one unit of the links' time"
+    per = f"one {_TIME_WORDS[units.size('time', unit)]}" if unit else "one unit of the links' time"
     table.note(f"took {quote(table.header[column])} for the toll that is worth {per}.")
     minutes = link_values.minutes_in(links.units)
     return [value * minutes / (units.size("time", unit) or minutes) for value in values]

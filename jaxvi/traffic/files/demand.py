@@ -20,6 +20,13 @@ from jaxvi.traffic.files.options import Reading
 from jaxvi.traffic.files.sources import Frame, Source, Text
 from jaxvi.traffic.files.table import Cells, Table
 
+_EACH_ROW = "one trip a row"
+# Names of numbers that describe a single trip.
+_ABOUT_A_TRIP = re.compile(
+    "(trip|tour|person|household|hh|agent|vehicle|veh|record|row)?(id|no|nr)|trip|person|agent|"
+    "(dep|depart|departure|arr|arrival|start|end)(time|hour)?|time|hour|day|year|period|purpose|mode"
+)
+
 
 @dataclasses.dataclass
 class Demand:
@@ -34,6 +41,7 @@ class Demand:
     part: str = ""
     part_column: str = ""
     other_parts: tuple[str, ...] = ()
+    modes: tuple[str, ...] = ()  # that the rows of a long table name
 
     @staticmethod
     def of(table: Table, origins: Any, destinations: Any, trips: np.ndarray) -> "Demand":
@@ -64,7 +72,10 @@ def read_demand(source: Source, zones: Known, reading: Reading, part: str | None
         return _from_square(_with_index(table, source.frame), zones)
     if long([table.header])[0] < 3 and _are_zones(table.header[1:], zones):
         return _from_square(table, zones)
-    return from_long(_with_roles(table))
+    demand = from_long(_with_roles(table))
+    named = (j for j, name in enumerate(table.header) if names.key(name) in names.MODES.split())
+    demand.modes = tuple(mode for j in named for mode in rows.distinct(table.texts(j)))
+    return demand
 
 
 def _from_part(table: Table, part: str) -> Demand:
@@ -100,15 +111,37 @@ def _with_roles(table: Table) -> Table:
             "or a square table with the network's zones along its top and side. Other names "
             f"need {column_option('origin')}, and so on."
         )
-    table.require(*names.DEMAND)
+    table.require("origin", "destination")
+    if "trips" not in table.found:
+        _one_trip_a_row(table)
     _refuse_merged(table, [table.found["trips"]])
     rows.drop_margins(table, "origin", "destination")
     rows.select(table, names.DEMAND_KINDS)
-    if unused := [table.header[j] for j in table.unused()]:
+    if table.header[table.found["trips"]] == _EACH_ROW:
+        table.note_unused()
+    elif unused := [table.header[j] for j in table.unused()]:
         used = quote(table.header[table.found["trips"]])
         table.note(f"took the trips from {used}, and left out the columns {listing(unused, 999)}.")
         _doubt_sums(table)
     return table
+
+
+def _one_trip_a_row(table: Table) -> None:
+    """Give a list of single trips its column, unless another column could hold their numbers."""
+    rows.drop_margins(table, "origin", "destination")
+    remedy = f"If each row is one trip, use {column_option('trips', None)}"
+    if "trips" not in table.reading.columns:
+        for column in table.unused():
+            cells = list(filter(None, table.texts(column)))
+            is_amount = 2 * sum(map(numbers.is_number, cells)) >= len(cells)
+            if is_amount and not _ABOUT_A_TRIP.fullmatch(names.key(table.header[column])):
+                raise table.missing("trips", remedy)
+        ends = zip(*(table.texts(table.found[r]) for r in ("origin", "destination")), strict=True)
+        if len(set(ends)) == len(table) and not table.unused():
+            table.warn(f"has no column of trips, and no pair twice. Is one missing? {remedy}.")
+    table.note(f"has no column of trips, so each of its {len(table):,} rows is one trip.")
+    table.found["trips"] = len(table.header)
+    table.header, table.columns = [*table.header, _EACH_ROW], [*table.columns, np.ones(len(table))]
 
 
 def _refuse_merged(table: Table, columns: Any) -> None:

@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxvi.traffic.model.network import counted as counted
+
 LIMITS = {
     "zones": 1_000_000,
     "nodes": 20_000_000,
@@ -96,10 +98,6 @@ def listing(items: Iterable[Any], most: int = 12) -> str:
     items = list(items)
     more = f" and {len(items) - most} more" if len(items) > most else ""
     return ", ".join(map(quote, items[:most])) + more
-
-
-def counted(count: int | np.integer, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def option(name: str, value: Any) -> str:

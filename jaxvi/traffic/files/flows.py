@@ -3,13 +3,13 @@
 import collections
 import dataclasses
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, Literal
 
 import numpy as np
 
 from jaxvi.traffic.files import grid, names, numbers, tntp, turns
-from jaxvi.traffic.files.errors import FileError, counted, quote
+from jaxvi.traffic.files.errors import FileError, counted, listing, quote
 from jaxvi.traffic.files.ids import Known, read_ids
 from jaxvi.traffic.files.links import find_ends
 from jaxvi.traffic.files.options import Reading
@@ -49,6 +49,28 @@ def read_flows_with(reading: Reading, flows: Any, network: Network) -> np.ndarra
     return by_link(table, network)
 
 
+def read_class_flows(reading: Reading, flows: Any, network: Network) -> np.ndarray:
+    """A row of vehicles for each of the network's classes, from columns such as flow_truck."""
+    table = _table(open_source(flows, "flow", reading), reading)
+    find_ends(table)
+    table.find({role: own for role, own in names.FLOWS.items() if role != "flow"})
+    return np.stack([by_link(own, network) for own in _of_each_class(table, network)])
+
+
+def _of_each_class(table: Table, network: Network) -> Iterator[Table]:
+    """Copies of the table, whose `flow` is each class's column in turn."""
+    keys = list(map(names.key, table.header))
+    for own in network.classes:
+        forms = (names.key(form.format(own.name)) for form in names.CLASS_COLUMNS)
+        if (column := next((keys.index(key) for key in forms if key in keys), None)) is None:
+            raise table.error(
+                f"found the columns {listing(table.header, 30)}, expected one such as "
+                f"{quote(f'flow_{own.name}')} with each class's vehicles. Total flows do not show "
+                "the gap of several classes."
+            )
+        yield dataclasses.replace(table, found=table.found | {"flow": column})
+
+
 def by_link(table: Table, network: Network, partial: bool = False) -> np.ndarray:
     """The table's `flow` in the network's order. With `partial`, a link without a row has none."""
     table.require("flow")
@@ -71,14 +93,16 @@ def by_link(table: Table, network: Network, partial: bool = False) -> np.ndarray
 
 
 def read_turn_flows(reading: Reading, given: Any, network: Network) -> np.ndarray:
-    """One flow for each of the network's turns. A turn without a row has none."""
+    """One flow for each of the network's turns, and of its classes. Without a row it is zero."""
     roles = names.TURNS | {"flow": names.FLOWS["flow"]}
     source = open_source(given, "turn flow", reading)
     table = grid.read_table(source, reading, grid.by_names(roles, reading))
     table.find(roles)
-    table.require("flow")
     turns.prepare(table)
-    values, found = table.amounts("flow"), np.zeros(len(network.turns))
+    tables = list(_of_each_class(table, network)) if len(network.classes) > 1 else [table]
+    tables[0].require("flow")
+    values = np.stack([own.amounts("flow") for own in tables], 1)
+    found = np.zeros((len(network.turns), len(tables)))
     for row, fits in enumerate(
         turns.matches(table, network.tails, network.heads, network.link_ids)
     ):
@@ -86,7 +110,7 @@ def read_turn_flows(reading: Reading, given: Any, network: Network) -> np.ndarra
             raise table.error(f"found {len(fits)} turns that fit this row, expected one.", row)
         if (turn := network.turns.between(*fits[0])) >= 0:  # any other is free
             found[turn] += values[row]
-    return found
+    return found.T if len(tables) > 1 else found[:, 0]
 
 
 def _table(source: Source, reading: Reading) -> Table:

@@ -13,6 +13,7 @@ _KINDS = {
     "config": "config",
     "nodes": "node|nodes|coordinates",
     "trips": "trips|trip|demand|demands|od|matrix",
+    "counts": "count|counts",
     "links": "net|network|link|links|edges|arcs|roads",
 }
 MAIN_KINDS = "links", "trips", "nodes"  # in a folder of their own, any name with the word will do

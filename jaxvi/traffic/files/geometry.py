@@ -14,33 +14,56 @@ _EARTH = 6_371_000.0  # its radius in metres
 _NONE = np.empty((0, 2))
 
 
-def points(text: Any) -> np.ndarray:
-    """A row (x, y) for each point of a point or line; none if the text is something else."""
+def parts(text: Any) -> list[np.ndarray]:
+    """Rows (x, y) for each unbroken part of a point or line; none if the text is something else."""
     if not (match := _SHAPE.fullmatch(str(text))):
-        return _NONE
-    try:
-        pairs = [own.split()[:2] for own in re.sub(r"[()]", " ", match[1]).split(",")]
-        found = np.array(pairs, float)
-    except ValueError:
-        return _NONE
-    return found if found.shape[1:] == (2,) and np.isfinite(found).all() else _NONE
+        return []
+    found: list[np.ndarray] = []
+    for part in re.findall(r"\(([^()]*)\)", match[1]):
+        try:
+            line = np.array([own.split()[:2] for own in part.split(",")], float)
+        except ValueError:
+            return []
+        if line.shape[1:] != (2,) or not np.isfinite(line).all():
+            return []
+        if found and (found[-1][-1] == line[0]).all():
+            line = np.concatenate([found.pop(), line[1:]])
+        found.append(line)
+    return found
 
 
-def _oriented(line: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """The line as it runs from `start` to `end`: both ways of a road often share one shape."""
-    ahead = np.hypot(*(line[0] - start)) + np.hypot(*(line[-1] - end))
-    behind = np.hypot(*(line[-1] - start)) + np.hypot(*(line[0] - end))
-    return line[::-1] if behind < ahead else line
+def points(text: Any) -> np.ndarray:
+    """The points of all the parts."""
+    return np.concatenate([_NONE, *parts(text)])
+
+
+def as_text(lines: list[np.ndarray]) -> str:
+    """The WKT of a line with these parts."""
+    texts = [f"({', '.join(f'{x!r} {y!r}' for x, y in own.tolist())})" for own in lines]
+    return f"MULTILINESTRING ({', '.join(texts)})" if len(texts) > 1 else f"LINESTRING {texts[0]}"
+
+
+def _oriented(lines: list[np.ndarray], start: np.ndarray, end: np.ndarray) -> list[np.ndarray]:
+    """The parts as they run from `start` to `end`: both ways of a road often share one shape."""
+    first, last = lines[0][0], lines[-1][-1]
+    ahead = np.hypot(*(first - start)) + np.hypot(*(last - end))
+    behind = np.hypot(*(last - start)) + np.hypot(*(first - end))
+    return [own[::-1] for own in lines[::-1]] if behind < ahead else lines
+
+
+def link_parts(network: Network) -> list[list[np.ndarray]]:
+    """Each link's shape in its direction of travel, or else the straight line between its ends."""
+    texts, (starts, ends) = network.attributes.get("geometry"), _ends_of_links(network)
+    shapes = []
+    for i, (start, end) in enumerate(zip(starts, ends, strict=True)):
+        lines = [] if texts is None else [own for own in parts(texts[i]) if len(own) > 1]
+        shapes.append(_oriented(lines, start, end) if lines else [np.stack([start, end])])
+    return shapes
 
 
 def link_lines(network: Network) -> list[np.ndarray]:
-    """Each link's shape in its direction of travel, or else the straight line between its ends."""
-    texts, (starts, ends) = network.attributes.get("geometry"), _ends_of_links(network)
-    lines = []
-    for i, (start, end) in enumerate(zip(starts, ends, strict=True)):
-        line = _NONE if texts is None else points(texts[i])
-        lines.append(_oriented(line, start, end) if len(line) > 1 else np.stack([start, end]))
-    return lines
+    """The same, with each link's parts joined up."""
+    return list(map(np.concatenate, link_parts(network)))
 
 
 def _ends_of_links(network: Network) -> tuple[np.ndarray, np.ndarray]:

@@ -81,14 +81,9 @@ class Inputs:
         """What the user named; by default what lies with the links; and for False, nothing."""
         if given is None or given is False:
             return self.find(kind) if given is None else None
-        source = open_source(given, kind, self._reading)
-        if isinstance(source, Workbook | Layers):
-            if source.sheet is None:
-                own = _sheets(source)
-                entry = folders.choose(source.name, own, kind, "", self._reading, any_name=True)
-                source.sheet = entry.name if entry else None
-            if source.name == self.links.name:
-                self._opened_sheets.add(source.sheet or "")
+        source = part_for(open_source(given, kind, self._reading), kind, self._reading)
+        if isinstance(source, Workbook | Layers) and source.name == self.links.name:
+            self._opened_sheets.add(source.sheet or "")
         return source
 
     def table(self, kind: str, roles: names.Roles, given: Any = None) -> Table | None:
@@ -146,6 +141,14 @@ class Inputs:
         sheets = [entry.name for entry in self._sheets if names.spelling(entry.name) not in used]
         if sheets and getattr(self.links, "sheet", None):
             self._reading.note(self.links.name, f"the tables {listing(sheets, 100)} play no part.")
+
+
+def part_for(source: Source, kind: str, reading: Reading) -> Source:
+    """Where a file holds several tables and none was named, the one whose name says `kind`."""
+    if isinstance(source, Workbook | Layers) and source.sheet is None:
+        entry = folders.choose(source.name, _sheets(source), kind, "", reading, any_name=True)
+        source.sheet = entry.name if entry else None
+    return source
 
 
 def _sheets(source: Source) -> list[folders.Entry]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxvi.traffic.files import geometry, names, units
+from jaxvi.traffic.files import crs, names, units
 from jaxvi.traffic.files.conventions import Convention
 from jaxvi.traffic.files.errors import FileError, column_option, counted, listing, option, quote
 from jaxvi.traffic.files.table import Table
@@ -136,13 +136,13 @@ def _speeds(table: Table, stated: Units, rows: np.ndarray) -> np.ndarray:
 
 
 def lengths(table: Table, stated: Units, shapes: Any, is_open: np.ndarray) -> np.ndarray:
-    """The lengths. Where a time needs one that is missing, a shape in degrees may give it."""
+    """The lengths. Where a time needs one that is missing, its shape may give it."""
     values = table.amounts("length", blank=True)
     needed = np.isnan(values) & np.isnan(overridden(table, "free_flow_time")) & is_open
     if shapes is None or not needed.any():
         return values
-    lines = [geometry.points(text) for text in shapes[needed]]
-    if min(map(len, lines)) < 2 or not geometry.looks_geographic(np.concatenate(lines)):
+    metres = crs.metres_along(shapes[needed], table.crs, table.file)
+    if metres is None:
         return values
     if "length" not in stated and "speed" in stated and np.isnan(values).all():
         stated["length"] = Unit("m", "column")
@@ -152,10 +152,9 @@ def lengths(table: Table, stated: Units, shapes: Any, is_open: np.ndarray) -> np
         )
         remedy = f"To measure it along the geometry, state the units, as in {unit}"
         raise _lacking(table, needed, ["length"], "a number", remedy)
-    metres = np.array([geometry.metres_between(line[:-1], line[1:]).sum() for line in lines])
     values[needed] = metres / (units.size("length", stated["length"].name) or 1)
-    text = f"measured {counted(len(lines), 'link')} along the geometry, in {stated['length'].name}"
-    table.note(f"{text}, taking its coordinates for longitude and latitude.")
+    text = f"measured {counted(len(metres), 'link')} along the geometry, in {stated['length'].name}"
+    table.note(f"{text}{', taking its coordinates for longitude and latitude' * (not table.crs)}.")
     return values
 
 

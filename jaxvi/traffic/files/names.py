@@ -59,12 +59,12 @@ DEMAND: Roles = {
     "origin": (
         "ozoneid origtaz origin originzone originid originzoneid origintaz ozone otaz fromzone "
         "fromzoneid fromtaz",
-        "orig o from source fromnode fromnodeid originnode onodeid i",
+        "orig o from source fromnode fromnodeid originnode onodeid initnode anode i",
     ),
     "destination": (
         "dzoneid desttaz destination destinationzone destinationid destinationzoneid destzone "
         "destinationtaz dzone dtaz tozone tozoneid totaz",
-        "dest d to target tonode tonodeid destinationnode dnodeid j",
+        "dest d to target tonode tonodeid destinationnode dnodeid termnode bnode j",
     ),
     "trips": ("trips volume demand total flow odflow totaltrips vehicles", "value count"),
 }
@@ -115,7 +115,11 @@ CONFIG: Roles = {"length": ("longlength",), "speed": ("speed",), "crs": ("crs",)
 SETTINGS: Roles = {"start": ("demandperiodstarting",), "end": ("demandperiodending",)}
 GEOMETRY: Roles = {role: LINKS[role] for role in ("geometry_id", "geometry")}
 USE_GROUPS: Roles = {"group": ("usegroup group",), "uses": ("uses",)}
-USE_DEFINITIONS: Roles = {"use": ("use modename",), "letter": ("modeid",)}
+USE_DEFINITIONS: Roles = {
+    "use": ("use modename",),
+    "letter": ("modeid",),
+    "car_equivalents": CLASSES["car_equivalents"],
+}
 # Columns whose values tell apart rows that must not be added up.
 PERIODS = "period timeperiod demandperiod tod timeofday timeday timeslice scenario"
 MODES = "mode modetype agenttype class userclass vehicleclass vehicletype vehtype vehicle use"
@@ -126,7 +130,24 @@ FLOWS: Roles = {
     "link_id": LINKS["link_id"],
     "flow": ("flow flows volume linkflow linkvolume", "vol totalflow totalvolume pcetot"),
 }
-ROLES = [*{**LINKS, **DEMAND, **NODES, **ZONES, **TURNS, **FLOWS}]
+COUNTS: Roles = {
+    **{role: LINKS[role] for role in ("from", "to", "link_id", "two_way", "directed")},
+    "count": (
+        "count counts observed observedcount obscount trafficcount countvolume observedvolume "
+        "obsvolume observedflow counted totalcount counttotal",
+        "volume vol flow vehicles totalvolume",
+        "total",
+    ),
+    "direction": ("direction", "dir"),
+    "class": ("class userclass vehicleclass vehicletype vehtype modetype", "mode vehicle"),
+    "screenline": ("screenline screenlineid screenlinename screenlineno", "cordon cutline"),
+    "count_id": ("countid stationid siteid sensorid detectorid", "station site sensor detector"),
+    "weight": ("weight",),
+}
+# How a column of one class's vehicles may be named.
+CLASS_COLUMNS = "flow {}", "count {}", "volume {}", "{} flow", "{} count", "{} volume", "{}", "{}s"
+COUNT_PERIODS = f"{PERIODS} hour time starttime interval day date year"
+ROLES = [*{**LINKS, **DEMAND, **NODES, **ZONES, **TURNS, **FLOWS, **COUNTS}, "car_equivalents"]
 
 _UNITS = rf"{units.PATTERN}|vph|veh[_/]h|vphpl|pcu|pcu[_/]h|cents|usd|eur"
 _SUFFIX = re.compile(rf"(.+?)[ _/](?:in[ _])?({_UNITS})")

@@ -79,6 +79,8 @@ class Reading:
                 raise ValueError(f"{quantity}_unit must be a unit such as {usual}, not {value!r}.")
         if self.use is not None and not (isinstance(self.use, str) and self.use.strip()):
             raise ValueError(f"use must be a name such as 'auto' or 'truck', not {self.use!r}.")
+        if self.crs is not None and str(self.crs).isdecimal():
+            self.crs = f"EPSG:{self.crs}"
         try:
             b"\0\0\0\0".decode(self.encoding or "utf-8")
         except LookupError:

@@ -1,6 +1,7 @@
 """Signs that a network was misread: wrong units, footpaths as roads, or the wrong period."""
 
 import re
+import shlex
 
 import numpy as np
 
@@ -89,6 +90,28 @@ def _check_lengths(
         f"minutes. State the units, as in {_unit_options(links, likely[0])}."
     )
     return True
+
+
+def check_delay(links: Links) -> None:
+    """BPR's power is above 1, and its b seldom is. The reverse is a sign of swapped columns."""
+    table, b, power = links.table, links.attributes["b"], links.attributes["power"]
+    odd = (b > 1) & (power > 0) & (power < 1) & links.is_open
+    if (
+        not odd.any()
+        or table.reading.cost == "conical"
+        or {"b", "power"} & set(table.reading.columns)
+    ):
+        return
+    name, other = (
+        table.header[table.found.get(f"vdf_{role}", table.found.get(role, 0))]
+        for role in ("b", "power")
+    )
+    table.warn(
+        f"{counted(odd.sum(), 'link')} with b above 1 and a power below 1, such as {b[odd][0]:g} "
+        f"and {power[odd][0]:g}, would be slow even when nearly empty. If the two are swapped, use "
+        f"columns={{'b': {other!r}, 'power': {name!r}}} (--column b={shlex.quote(other)} --column "
+        f"power={shlex.quote(name)}). To confirm, use {column_option('b', name)}."
+    )
 
 
 def check_kinds(links: Links) -> None:

@@ -47,7 +47,7 @@ def read(
     >>> import pandas as pd
     >>> links = pd.DataFrame({"from": ["a"], "to": ["b"], "time": [5], "capacity": [900]})
     >>> read(links, pd.DataFrame({"origin": ["a"], "destination": ["b"], "trips": [300]}))
-    Network(1 links, 2 nodes, 2 zones, 1 pairs, 300 trips)
+    Network(1 link, 2 nodes, 2 zones, 1 pair, 300 trips)
 
     Args:
         network: a folder, a workbook, or the links as a file or DataFrame. "book.xlsx#Sheet"

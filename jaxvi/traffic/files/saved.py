@@ -29,17 +29,19 @@ from jaxvi.traffic.files.errors import FileError, require_within_limit
 from jaxvi.traffic.files.results import used_paths
 from jaxvi.traffic.files.sources import locate
 from jaxvi.traffic.model.costs import BPR
+from jaxvi.traffic.model.labels import id_text
 from jaxvi.traffic.model.network import Network
 from jaxvi.traffic.paths.result import Equilibrium, require_one_result
 from jaxvi.traffic.paths.used import Paths
 
-_FORMAT, _VERSION = "jaxvi-assignment", 2
-# What version 2 holds of the network: arguments of `Network`, and what is set on it afterwards.
+_FORMAT, _VERSION = "jaxvi-assignment", 3
+# What a file holds of the network: arguments of `Network`, and what is set on it afterwards.
 _ARGUMENTS = (
     *("tails", "heads", "cost", "origins", "destinations", "trips", "no_through", "turns"),
-    *("preload", "link_ids", "crs", "attributes", "notes"),
+    *("preload", "link_ids", "crs", "attributes", "units", "notes"),
 )
-_SET_LATER = "coordinates", "classes", "intrazonal", "dropped"
+_SET_LATER = "coordinates", "classes", "intrazonal", "dropped", "closed", "_within"
+_PRIVATE = "prices", "class_flows", "class_turn_flows", "apart"  # fields of a result
 # The arrays of every version.
 _TYPES = {
     "tails": "<i4",
@@ -77,6 +79,7 @@ def save(result: Equilibrium, path: PathLike) -> None:
     arrays = {name: np.asarray(arrays[name], dtype) for name, dtype in _TYPES.items()}
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     del fields["network"], fields["paths"]
+    fields |= {"_class_flows": result.class_flows, "_class_turn_flows": result.class_turn_flows}
     fields |= {"status": int(result.status), "car_equivalents": result.paths._equivalents}
     parts = {name: getattr(network, name) for name in (*_ARGUMENTS, *_SET_LATER)}
     parts |= {"zones": network.zone_nodes, "free_costs": network._free_costs[: len(network.tails)]}
@@ -118,11 +121,14 @@ def _result(archive: zipfile.ZipFile, about: dict[str, Any], saved: Arrays) -> E
         {name: decode(node, archive) for name, node in about[title].items()}
         for title in ("result", "network")
     )
+    if about["version"] == 2:
+        _from_version_2(fields, parts)
     arguments = {name: parts[name] for name in (*_ARGUMENTS, "zones")}
     if parts["cost"] is unsaved_function:
         arguments["cost"] = BPR(parts["free_costs"], np.inf)
     network = Network(**arguments)
-    vars(network).update({name: parts[name] for name in ("cost", *_SET_LATER)})
+    vars(network).update({name: parts[name.lstrip("_")] for name in ("cost", *_SET_LATER)})
+    network._set_turns(network.turns)  # which takes in the closed links
     network.dropped = list(network.dropped)
 
     equivalents, pairs = (
@@ -134,8 +140,22 @@ def _result(archive: zipfile.ZipFile, about: dict[str, Any], saved: Arrays) -> E
     # The last classes may have no paths.
     missing = len(equivalents) * len(network.trips) + 1 - len(store.first)
     store = replace(store, first=np.pad(store.first, (0, missing), "edge"))
-    fields["status"], fields["_prices"] = Status(fields["status"]), fields.pop("prices")
+    fields["status"] = Status(fields["status"])
+    for name in _PRIVATE:
+        fields[f"_{name}"] = fields.pop(name)
     return Equilibrium(**fields, paths=Paths(store, equivalents, network), network=network)
+
+
+def _from_version_2(fields: dict[str, Any], parts: dict[str, Any]) -> None:
+    """Add what version 3 brought."""
+    links, prices = len(parts["tails"]), fields["prices"]
+    fields["apart"] = None  # so that the class flows stay as they were saved
+    parts |= {"units": {}, "closed": np.zeros(links, bool)}
+    parts["within"] = np.zeros((1, len(parts["zones"])))
+    if prices is not None:
+        free_flow = getattr(parts["cost"], "free_flow_time", prices.empty[:links])
+        fields["prices"] = prices._replace(free_flow=np.broadcast_to(free_flow, links))
+        fields["class_costs"] = prices.paid[:, :links]
 
 
 def _start(
@@ -171,8 +191,8 @@ def _start(
 
 
 def _names(ids: np.ndarray) -> list[str]:
-    """Ids as text, which JSON keeps exactly. 1, 1.0 and "1" are one id, as they are in a file."""
-    return [str(int(i) if isinstance(i, float) and i.is_integer() else i) for i in ids.tolist()]
+    """Ids as text, which JSON keeps exactly."""
+    return list(map(id_text, ids.tolist()))
 
 
 def _positions(known: Iterable[Any], wanted: Iterable[Any]) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Units of length, time and speed, in their usual spellings."""
 
 import re
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from jaxvi.traffic.files.text import plain
@@ -50,3 +51,16 @@ def size(quantity: str, name: str) -> float | None:
     if not match or (match[1] == "m" and size("time", match[2]) == 60):  # m/h may mean miles
         return None
     return (size("length", match[1]) or 0) / (size("time", match[2]) or 1)
+
+
+def speed_factor(stated: Mapping[str, str]) -> float:
+    """What turns a length over a time into a speed.
+
+    Times are in minutes unless stated. Speeds are by default in the length's unit an hour, but in
+    km/h for metres and in mph for feet.
+    """
+    length, time, speed = (size(own, stated.get(own, "")) for own in ("length", "time", "speed"))
+    if length is None:
+        return 60 / (time or 1)
+    usual = {1.0: _SPEEDS["kph"], 0.3048: _SPEEDS["mph"]}.get(length, length / 60)
+    return length / (time or 1) / (speed or usual)

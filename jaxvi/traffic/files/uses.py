@@ -2,11 +2,12 @@
 
 import collections
 import re
+import shlex
 
 import numpy as np
 
 from jaxvi.traffic.files import names, numbers
-from jaxvi.traffic.files.errors import counted, listing, option, quote
+from jaxvi.traffic.files.errors import column_option, counted, listing, option, quote
 from jaxvi.traffic.files.table import Table
 
 # Words for an ordinary car, for everyone, and for uses that are plainly something else.
@@ -29,6 +30,11 @@ class Uses:
             own = (definitions.texts(definitions.found[role]) for role in ("letter", "use"))
             self._letters = {letter: use.lower() for letter, use in zip(*own, strict=True)}
             self._by_letter = True
+        self._definitions, self._sizes = definitions, {}
+        if definitions is not None and {"use", "car_equivalents"} <= definitions.found.keys():
+            sizes = definitions.amounts("car_equivalents", blank=True).tolist()
+            both = zip(definitions.texts(definitions.found["use"]), sizes, strict=True)
+            self._sizes = {use.lower(): size for use, size in both if size > 0}
         if groups is not None:
             groups.require(*names.USE_GROUPS)
             own = (groups.texts(groups.found[role]) for role in names.USE_GROUPS)
@@ -57,6 +63,28 @@ class Uses:
                 found.add(word)
                 waiting += self._groups.get(word, [])
         return found
+
+    def car_equivalents(self, use: str) -> float:
+        """What the table of uses gives a class of this use; 1 if it does not say."""
+        words = [own for own in self._words(use) if own in self._sizes] or self._spelled_out(use)
+        sizes = {self._sizes[own] for own in words if own in self._sizes}
+        if len(sizes) > 1 and self._definitions and use.lower() not in _CAR:
+            self._definitions.warn(
+                f"the uses in {quote(use)} differ in their pce, so that class counts as 1. To "
+                "settle it, give the class its car_equivalents."
+            )
+        return sizes.pop() if len(sizes) == 1 else 1.0
+
+    def doubt_sizes(self, uses: list[str]) -> None:
+        """Without classes, every trip counts as one car."""
+        odd = {use: size for use in uses if (size := self._sizes.get(use.lower(), 1)) != 1}
+        if odd and self._definitions:
+            use, size = next(iter(odd.items()))
+            self._definitions.warn(
+                f"gives {quote(use)} a pce of {size:g}, but its trips count as one car each. To "
+                f"apply it, make them a class, as in classes=[{{'name': {use!r}}}] (--class "
+                f"{shlex.quote(use)}). To confirm, use {column_option('car_equivalents', None)}."
+            )
 
     def permits(self, table: Table, use: str | None, known_only: bool = False) -> np.ndarray:
         """Whether each row is open to `use`: one name, or several of which any will do.

@@ -10,9 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxvi._jax.pytree import is_traced
 from jaxvi.numerics.checks import (
-    require,
     require_callable,
     require_finite,
     require_non_negative,
@@ -55,11 +53,25 @@ class Elastic:
         require_finite("limit", self.limit)
 
     @staticmethod
-    def linear(intercept: ArrayLike, slope: ArrayLike) -> "Elastic":
+    def linear(intercept: Any, slope: Any) -> "Elastic":
         """Trips = intercept − slope·cost, and never below zero."""
-        intercept, slope = as_numbers("intercept", intercept), as_numbers("slope", slope)
+        intercept, slope = (
+            own.copy() if hasattr(own, "iloc") else as_numbers(name, own)
+            for name, own in (("intercept", intercept), ("slope", slope))
+        )
         require_positive("slope", slope)
-        return Elastic(disutility=lambda trips: (intercept - trips) / slope, limit=intercept)
+        return Elastic(disutility=Line(intercept, slope), limit=intercept)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Line:
+    """The disutility of linear demand. Its numbers keep their labels until they meet a network."""
+
+    intercept: Any
+    slope: Any
+
+    def __call__(self, trips: Array) -> Array:
+        return (self.intercept - trips) / self.slope
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -72,7 +84,8 @@ class UserClass:
         demand: anything that `assign` takes as the demand of one class. By default the network's.
         value_of_time: what this class pays to save a unit of cost: it sees tolls / value_of_time.
         car_equivalents: the flow that one vehicle adds to a link.
-        banned: links that this class may not use, as a mask or as positions from 0.
+        banned: links that this class may not use, as a mask or as positions from 0. A column of
+            zeros and ones is a mask.
         banned_turns: likewise, the rows of the network's `turns` that it may not use.
         tolls: what this class alone pays on each link, on top of the tolls given to `assign`.
         name: what tables and files call this class.
@@ -100,20 +113,6 @@ def as_numbers(name: str, value: Any) -> Any:
         return np.asarray(value, float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold numbers, but it is {value!r}.") from error
-
-
-def as_mask(name: str, chosen: Any, count: int, unit: str) -> Any:
-    """A mask of `count` links or turns, from a mask or from positions."""
-    chosen = jnp.asarray(chosen) if is_traced(chosen) else np.asarray(chosen)
-    if chosen.dtype == bool and chosen.shape == (count,):
-        return chosen
-    if not is_traced(chosen) and (chosen.dtype.kind in "iu" or not chosen.size):
-        require(name, chosen, lambda v: (v >= 0) & (v < count), f"positions below {count}")
-        return np.isin(np.arange(count), chosen)
-    raise ValueError(
-        f"{name} must be a mask of the {count} {unit}, or their positions, but it has shape "
-        f"{chosen.shape} and type {chosen.dtype}."
-    )
 
 
 def invert(decreasing: PairFunction, target: Array, upper: ArrayLike) -> Array:

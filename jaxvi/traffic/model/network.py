@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import dataclasses
 import functools
 from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Self
@@ -12,6 +13,7 @@ from jax import Array
 
 from jaxvi._jax.pytree import is_traced
 from jaxvi.numerics.checks import require, require_callable
+from jaxvi.traffic.model import edits, labels
 from jaxvi.traffic.model.costs import BPR
 from jaxvi.traffic.model.demand import UserClass
 from jaxvi.traffic.model.topology import Topology
@@ -20,6 +22,10 @@ from jaxvi.traffic.model.turns import Turns
 __all__ = ["Network", "UnroutableDemand"]
 
 _LISTED = 10  # pairs or ids that a message names
+
+
+def counted(count: int | np.integer, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 class UnroutableDemand(ValueError):
@@ -43,7 +49,7 @@ class UnroutableDemand(ValueError):
         lines = "".join(line(*pair) for pair in pairs[:_LISTED])
         more = f"\n  and {len(pairs) - _LISTED} more" if len(pairs) > _LISTED else ""
         total = sum(pair[2] for pair in pairs)
-        heading = f"{total:g} trips in {len(pairs)} pairs cannot be routed:"
+        heading = f"{total:g} trips in {counted(len(pairs), 'pair')} cannot be routed:"
         return cls(f"{heading}{lines}{more}\n{advice}", pairs)
 
 
@@ -57,7 +63,7 @@ class Network:
     >>> from jaxvi.traffic import Affine
     >>> cost = Affine(constant=[10, 15], slope=[2, 1])
     >>> Network(["a", "a"], ["b", "b"], cost, origins=["a"], destinations=["b"], trips=[10])
-    Network(2 links, 2 nodes, 2 zones, 1 pairs, 10 trips)
+    Network(2 links, 2 nodes, 2 zones, 1 pair, 10 trips)
 
     Args:
         tails, heads: the node where each link starts and ends. Results keep this order.
@@ -73,12 +79,15 @@ class Network:
         coordinates: a mapping from node ids to (x, y).
         crs: the name of the coordinates' reference system, such as "EPSG:4326".
         attributes: more columns with a value for each link, such as length, toll or link_type.
+        units: the names of the units of "length", "time" and "speed", where they are known. They
+            serve only to report speeds and totals.
         notes: remarks for the user, such as defaults that a reader chose.
         drop_unroutable: leave out trips that have no route or name an unknown zone, and list
             them in `dropped`, rather than raise `UnroutableDemand`.
 
     Attributes:
-        tails, heads, link_ids, cost, attributes, notes, no_through, preload, crs: as given.
+        tails, heads, link_ids, cost, attributes, notes, no_through, preload, crs, units: as given.
+        closed: a mask of the links that `with_link_closed` has closed.
         turns: a `Turns`, which is empty if none was given.
         classes: the `UserClass` entries of `with_classes`, or an empty tuple.
         nodes, zones: arrays of ids.
@@ -88,6 +97,10 @@ class Network:
         intrazonal: the total of trips that start and end in one zone. They use no link.
         dropped: the (origin, destination, trips) that `drop_unroutable` left out.
     """
+
+    intrazonal: float
+    dropped: list[Any]
+    _within: np.ndarray
 
     def __init__(
         self,
@@ -106,9 +119,12 @@ class Network:
         coordinates: Mapping[Any, Sequence[float]] | None = None,
         crs: str | None = None,
         attributes: Mapping[str, Any] | None = None,
+        units: Mapping[str, str] | None = None,
         notes: Iterable[str] = (),
         drop_unroutable: bool = False,
     ) -> None:
+        labels.require_aligned(**{**(attributes or {}), "tails": tails, "heads": heads})
+        labels.require_aligned(origins=origins, destinations=destinations, trips=trips)
         self.tails, self.heads = _ids("tails", tails), _ids("heads", heads)
         count = len(self.tails)
         if not count:
@@ -117,6 +133,10 @@ class Network:
         self.attributes = {name: np.array(column) for name, column in (attributes or {}).items()}
         _require_length(count, "link", heads=self.heads, link_ids=self.link_ids, **self.attributes)
         self.cost, self.notes, self.crs = cost, tuple(notes), crs
+        self.units = dict(units or {})
+        self.closed = np.zeros(count, bool)
+        if labels.is_pandas(preload) and not preload.index.equals(getattr(tails, "index", None)):
+            preload = labels.by_link("preload", preload, self, 0)
         self.preload = None if preload is None else _preload(preload, count)
         self.classes: tuple[UserClass, ...] = ()
         self.no_through = _ids("no_through", no_through)
@@ -136,6 +156,7 @@ class Network:
         self, origins: Any, destinations: Any, trips: Any, *, drop_unroutable: bool = False
     ) -> "Network":
         """The same roads and zones with other pairs and trips, all of one class."""
+        labels.require_aligned(origins=origins, destinations=destinations, trips=trips)
         demand = _ids("origins", origins), _ids("destinations", destinations), _trips(trips)
         _require_length(len(demand[0]), "origin", destinations=demand[1], trips=demand[2])
         other = copy.copy(self)
@@ -148,7 +169,7 @@ class Network:
         other = copy.copy(self)
         other._set_turns(turns)
         other._set_demand(self.origins, self.destinations, self.trips, drop_unroutable)
-        other.intrazonal, other.dropped = self.intrazonal, self.dropped + other.dropped
+        other._keep_accounts(self)
         if self.classes and len(other.trips) != len(self.trips):
             raise ValueError(
                 "the banned turns cut off pairs that the network's classes have demand for. "
@@ -165,15 +186,129 @@ class Network:
         other._cache = {}
         return other
 
+    def with_link_closed(self, link: Any, *, drop_unroutable: bool = False) -> "Network":
+        """The same network with a link closed. It keeps its place, and has no flow.
+
+        >>> from jaxvi.problems.networks import braess
+        >>> braess().with_link_closed(4).closed
+        array([False, False, False,  True, False])
+
+        Args:
+            link: an id, which stands for both ways of a two-way road; a tuple of the nodes where
+                it starts and ends; or a list of these.
+            drop_unroutable: as for a new network, for the trips that this cuts off.
+        """
+        other = copy.copy(self)
+        other.closed = self.closed.copy()
+        other.closed[edits.find(self, link)] = True
+        return other._with_trips_of(self, self.classes, drop_unroutable)
+
+    def with_link_changed(
+        self, link: Any, /, *, drop_unroutable: bool = False, **values: Any
+    ) -> "Network":
+        """The same network with other values on a link, as in `with_link_changed(7, capacity=900)`.
+
+        Args:
+            link, drop_unroutable: as for `with_link_closed`.
+            values: numbers of the cost function, `preload`, or any of the `attributes`. A `toll`
+                may be a mapping from the names of classes to what each pays.
+        """
+        if not values:
+            raise ValueError("name a value to change, as in capacity=900.")
+        columns = edits.Columns.of(self, np.arange(len(self.tails)))
+        columns.set(edits.find(self, link), values)
+        return self._rebuilt(columns, [], drop_unroutable)
+
+    def with_link_added(
+        self,
+        link_id: Hashable,
+        tail: Hashable,
+        head: Hashable,
+        *,
+        two_way: bool = False,
+        like: Any = None,
+        **values: Any,
+    ) -> "Network":
+        """The same network with one more link, after the others. Either node may be new.
+
+        Args:
+            two_way: add the way back too, with the same id and values.
+            like: a link to copy the values, tolls and bans from, other than its shape and preload.
+            values: as for `with_link_changed`. Without `like`, give those that the cost function
+                needs, such as `free_flow_time` and `capacity`. The link then has no toll, is open
+                to all classes, and has the commonest values of the rest, such as `b` and `power`.
+        """
+        if (labels.id_text(link_id),) in labels.places(self.link_ids.tolist()):
+            raise ValueError(f"the network already has a link {link_id!r}. Choose another id.")
+        spelled = {labels.id_text(node): node for node in self.nodes.tolist()}
+        tail, head = (spelled.get(labels.id_text(node), node) for node in (tail, head))
+        added = [(link_id, tail, head), (link_id, head, tail)][: 1 + bool(two_way)]
+        model, count = 0 if like is None else edits.find(self, like)[0], len(self.tails)
+        columns = edits.Columns.of(self, np.append(np.arange(count), [model] * len(added)))
+        rows = count + np.arange(len(added))
+        if like is None:
+            columns.clear(rows, values)
+        shape = {"geometry": ""} if "geometry" in self.attributes else {}
+        columns.set(rows, {"preload": 0} | shape | values)
+        return self._rebuilt(columns, added, False)
+
+    def _rebuilt(self, columns: edits.Columns, added: list[Any], drop: bool) -> "Network":
+        ids, tails, heads = (
+            _ids("ids", [*own.tolist(), *(link[i] for link in added)])
+            for i, own in enumerate((self.link_ids, self.tails, self.heads))
+        )
+        places = () if self.coordinates is None else self.coordinates
+        other = Network(
+            tails,
+            heads,
+            origins=[],
+            destinations=[],
+            trips=[],
+            zones=self.zone_nodes,
+            link_ids=ids,
+            coordinates=dict(zip(self.nodes.tolist(), places, strict=False)),
+            **{own: getattr(self, own) for own in ("no_through", "turns", "crs", "units", "notes")},
+            **columns.arguments(heads),
+        )
+        other.closed = np.pad(self.closed, (0, len(added)))
+        return other._with_trips_of(self, columns.classes(), drop)
+
+    def _with_trips_of(self, old: "Network", classes: Iterable[UserClass], drop: bool) -> "Network":
+        """Finish an edited copy of `old`, some of whose pairs may have lost their routes."""
+        self._set_turns(self.turns)
+        self._set_demand(old.origins, old.destinations, old.trips, drop)
+        self._keep_accounts(old)
+        self.classes = tuple(classes)
+        if self.classes and len(self.trips) < len(old.trips):
+            keys = (own._pairs[0] * np.int64(len(old.zones)) + own._pairs[1] for own in (old, self))
+            kept = np.isin(next(keys), next(keys))
+            self.classes = tuple(
+                dataclasses.replace(own, demand=own.demand[kept])
+                if isinstance(own.demand, np.ndarray | Array) and own.demand.shape == kept.shape
+                else own
+                for own in self.classes
+            )
+        return self
+
+    def _keep_accounts(self, old: "Network") -> None:
+        """Carry over the trips that `old` had set aside."""
+        self.intrazonal, self._within = old.intrazonal, old._within
+        self.dropped = old.dropped + self.dropped
+
     def describe_link(self, position: int) -> str:
         """How messages name the link at this position."""
         return f"link {self.link_ids[position]} ({self.tails[position]} → {self.heads[position]})"
 
+    def _lengths(self) -> np.ndarray | None:
+        """Each link's length, NaN where it is unknown; None if all are."""
+        lengths = self.attributes.get("length", getattr(self.cost, "length", 0.0))
+        lengths = np.broadcast_to(np.asarray(lengths, float), self.tails.shape)
+        return lengths if (lengths > 0).any() else None
+
     def __repr__(self) -> str:
-        return (
-            f"Network({len(self.tails)} links, {len(self.nodes)} nodes, {len(self.zones)} zones, "
-            f"{len(self.trips)} pairs, {self.trips.sum():.10g} trips)"
-        )
+        parts = {"link": self.tails, "node": self.nodes, "zone": self.zones, "pair": self.trips}
+        sizes = (counted(len(own), noun).replace(",", "") for noun, own in parts.items())
+        return f"Network({', '.join(sizes)}, {self.trips.sum():.10g} trips)"
 
     def _build_topology(self, zones: Any, named: list[Hashable]) -> None:
         linked = dict.fromkeys([*self.tails.tolist(), *self.heads.tolist()])
@@ -225,7 +360,8 @@ class Network:
                 "Turns name links by their positions from 0, not by their ids."
             )
         self._topology = self._topology.with_turns(turns)
-        self._free_costs = np.concatenate([self._free_costs[:count], turns.penalties])
+        self._free_costs = np.where(self.closed, np.inf, self._free_costs[:count])
+        self._free_costs = np.concatenate([self._free_costs, turns.penalties])
 
     def _costs_at_zero_flow(self) -> np.ndarray:
         require_callable("cost", self.cost)
@@ -269,6 +405,8 @@ class Network:
         usable[usable] = self._topology.connects(start[usable], end[usable], self._free_costs)
         lost = ~usable & ~within & (trips > 0)
         self.intrazonal = float(trips[within].sum())
+        # A row for each class, so that a matrix can be written whole.
+        self._within = np.bincount(start[within], trips[within], len(number))[None].astype(float)
         self.dropped = list(
             zip(*(a[lost].tolist() for a in (origins, destinations, trips)), strict=True)
         )

@@ -74,7 +74,7 @@ def _lay_out(network: Network) -> tuple[Graph, float]:
         members = free[np.argsort(near, kind="stable")[:lanes]]
         place[members] = len(sources) * lanes + np.arange(len(members))
         sources.append(np.resize(origins[members], lanes))
-        depth = _depths(before)
+        depth = depths(before)
         first = np.ones(topology.nodes, bool)
         first[origins[members]] = False
         orders.append(np.lexsort((depth, distance, first)))
@@ -109,7 +109,7 @@ def _lanes(origins: int) -> int:
     return min(max(wide, 16), 1 << (origins - 1).bit_length())
 
 
-def _depths(before: np.ndarray) -> np.ndarray:
+def depths(before: np.ndarray) -> np.ndarray:
     """The number of edges above each node of a tree, by pointer jumping."""
     depth = (before >= 0).astype(np.int64)
     above = np.where(before >= 0, before, np.arange(len(before)))

@@ -57,7 +57,7 @@ class Model:
 
     Attributes:
         cost: link costs, given all link flows.
-        tolls: those that all classes pay, which count in the reported link costs.
+        tolls: those that count in the reported link costs, in cost units.
         extra: [classes, links + 1], what a class pays on top of `cost`; infinite where banned.
         equivalents: each class's car equivalents.
         limits: each commodity's demand in car equivalents, or its limit if it is elastic.

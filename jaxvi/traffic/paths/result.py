@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -11,6 +13,7 @@ from jaxvi.core.result import Result, show, span
 from jaxvi.core.status import Status, readable
 from jaxvi.traffic.model.choice import Logit
 from jaxvi.traffic.model.network import Network
+from jaxvi.traffic.paths.class_flows import Moving, Solved, likely_loads
 from jaxvi.traffic.paths.used import Paths
 
 __all__ = ["Equilibrium"]
@@ -34,6 +37,7 @@ class Prices(NamedTuple):
     tolls: Array  # [classes, links], in money
     capacity: Array  # [links], of the cost function that was used; NaN if it has none
     banned: Array  # [classes, links + turns]
+    free_flow: Any = None  # [links], the time on an empty road
 
 
 class _WithStatusField(Result):
@@ -49,14 +53,16 @@ class Equilibrium(_WithStatusField):
     Attributes:
         flows: the flow on each link, in the network's order; with classes, in car equivalents.
             It leaves out the preload.
-        costs: each link's cost at those flows, tolls included. A closed link's is infinite.
+        costs: each link's cost at those flows, tolls included. A closed link's is infinite. Where
+            classes differ in their tolls or values of time, only `class_costs` has the tolls.
         od_costs: the least cost for each pair of `network.origins` and `network.destinations`.
             At the system optimum it is the least marginal cost. With classes, a row for each.
             With logit choice it is the logsum, −ln(Σ exp(−θ·cost))/θ over the paths.
         demands: the trips that each pair makes, shaped like `od_costs`.
-        class_flows: the vehicles of each class on each link, a row for each class.
+        class_costs: what each link costs each class, a row for each; infinite where it is banned.
         paths: the used paths and their flows. Logit choice lists none.
         total_cost: Σ flow·cost over the links and turns, without the `tolls`, which are transfers.
+            With classes it counts car equivalents, as `flows` does.
         objective: what the solution minimises: Beckmann's integral for a user equilibrium, and
             total cost with tolls for the system optimum. NaN where no such function is known.
         gap: total travel cost over total shortest-path cost, minus 1, at `flows`. With logit
@@ -66,7 +72,7 @@ class Equilibrium(_WithStatusField):
         steps: the number of steps, each with a search for shortest paths.
         history: with `history=True`, the `flows`, `costs` and `od_costs` after each step.
         network: the network that was assigned.
-        turn_flows, turn_costs, class_turn_flows: as for links, for each row of `network.turns`.
+        turn_flows, turn_costs: as for links, for each row of `network.turns`.
         preload: the fixed flow on each link; zeros if there was none.
         choice: the `Logit` that was used, or None.
         class_names: the `name` of each class, if the demand was a list of them.
@@ -76,7 +82,7 @@ class Equilibrium(_WithStatusField):
     costs: Array
     od_costs: Array
     demands: Array
-    class_flows: Array
+    _class_flows: Array  # as the solver left them
     paths: Paths
     total_cost: Array
     objective: Array
@@ -88,11 +94,45 @@ class Equilibrium(_WithStatusField):
     network: Network = static()
     turn_flows: Any = None
     turn_costs: Any = None
-    class_turn_flows: Any = None
+    _class_turn_flows: Any = None
     preload: Any = None
     choice: Logit | None = None
     class_names: tuple[str | None, ...] = static(())
+    class_costs: Any = None
     _prices: Prices | None = None
+    _apart: Any = None  # see `Moving`; None if the class flows are to stay as they are
+
+    @property
+    def class_flows(self) -> Array:
+        """The vehicles of each class on each link, a row for each class.
+
+        An equilibrium fixes only their total. These are the most likely ones, in which classes
+        that are indifferent between two routes split alike. They are found when first asked for.
+        """
+        return self._by_class()[0]
+
+    @property
+    def class_turn_flows(self) -> Array:
+        """As `class_flows`, for each row of `network.turns`."""
+        return self._by_class()[1]
+
+    def _by_class(self) -> Any:
+        given = self._class_flows, self._class_turn_flows
+        if self._apart is None:
+            return given
+        xp: Any = jnp if is_traced(self) else np
+        sizes = xp.asarray(self.paths._equivalents)[..., None]
+        loads, trips = xp.concatenate(given, -1) * sizes, xp.asarray(self.demands) * sizes
+        loads = likely_loads(self.network, self._solved(), Moving(loads, trips, self._apart))
+        parts = xp.split(loads / sizes, [len(self.network.tails)], -1)
+        if xp is jnp or isinstance(self.flows, np.ndarray):
+            return parts
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(parts)
+
+    def _solved(self) -> Solved:
+        assert self._prices is not None
+        return Solved(self.paths._store, self._prices.chosen_by, self.od_costs, self.gap)
 
     @property
     def converged(self) -> Array | bool:  # type: ignore[override]

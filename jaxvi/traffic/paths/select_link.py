@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvi.traffic.model.demand import as_mask
+from jaxvi.traffic.model.labels import link_mask
 from jaxvi.traffic.paths.result import Equilibrium, prices_of
 from jaxvi.traffic.paths.used_sums import through
 
@@ -30,8 +30,8 @@ class SelectedTrips(NamedTuple):
 def select_link(result: Equilibrium, links: Any) -> SelectedTrips:
     """The trips that use any of `links`, each counted once, by pair and on every link.
 
-    These depend on path flows, which a deterministic equilibrium does not fix: another solver or
-    start can give other figures with the same link flows. With logit choice they are unique.
+    These depend on path flows, which a deterministic equilibrium does not fix. So they are those
+    of the most likely path flows, in which all trips split alike between the same two routes.
 
     >>> from jaxvi import traffic
     >>> from jaxvi.problems.networks import braess
@@ -44,7 +44,7 @@ def select_link(result: Equilibrium, links: Any) -> SelectedTrips:
     """
     prices_of(result)
     count, turns = len(result.network.tails), len(result.network.turns)
-    chosen = np.pad(as_mask("links", links, count, "links"), (0, turns))
+    chosen = np.pad(link_mask("links", links, result.network), (0, turns))
     loads, trips = through(result, chosen)
     flows = np.asarray(result.paths._equivalents) @ loads
     trips = trips.reshape(np.shape(result.demands))

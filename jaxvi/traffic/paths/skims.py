@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxvi.numerics.checks import require_finite
-from jaxvi.traffic.model.demand import as_numbers
+from jaxvi.traffic.model.labels import by_link
 from jaxvi.traffic.model.topology import Topology
 from jaxvi.traffic.paths.result import Equilibrium, Prices, prices_of
 from jaxvi.traffic.paths.used_sums import path_means
@@ -62,7 +62,7 @@ def _values(result: Equilibrium, prices: Prices, of: Any) -> np.ndarray:
     network, name = result.network, of if isinstance(of, str) else None
     values: Any
     if name is None:
-        values = np.asarray(as_numbers("of", of))
+        values = np.asarray(by_link("of", of, network, 0))
         if values.shape != network.tails.shape:
             raise ValueError(
                 f"of must be a name, or one number for each of the {len(network.tails)} links, but "
@@ -75,8 +75,8 @@ def _values(result: Equilibrium, prices: Prices, of: Any) -> np.ndarray:
         listed = network.attributes.get("toll", prices.tolls)
         values = prices.tolls if prices.tolls.any() else listed
     elif name == "distance":
-        values = network.attributes.get("length", getattr(network.cost, "length", 0.0))
-        if not (np.asarray(values, float) > 0).any():
+        values = network._lengths()
+        if values is None:
             raise ValueError(
                 "the network has no link lengths. Give them in place of the name: "
                 "skims(result, lengths)."

@@ -199,14 +199,14 @@ def _packed(
     pairs = len(network.trips)
     commodity = kind * pairs + np.asarray(graph_of(network)[0].slots)[pair] if pairs else pair
     order = np.argsort(commodity, kind="stable")
-    offsets, links = _gathered(*with_turns(network, offsets, links), order)
+    offsets, links = _gathered(*_with_turns(network, offsets, links), order)
     first = np.searchsorted(commodity[order], np.arange(classes * pairs + 1))
     links = np.pad(links, (0, SLACK)).astype(index_type(network._topology.links))
     arrays: Any = first.astype(np.int32), offsets.astype(np.int32), flows[order], links
     return Paths(Store(*arrays), np.ones(classes), network)  # type: ignore[arg-type]
 
 
-def with_turns(network: Network, offsets: Any, links: Any) -> tuple[np.ndarray, np.ndarray]:
+def _with_turns(network: Network, offsets: Any, links: Any) -> tuple[np.ndarray, np.ndarray]:
     """The paths with each listed turn that they make, which a store holds as one more link."""
     if not len(network.turns):
         return offsets, links

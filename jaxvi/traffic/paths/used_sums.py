@@ -1,41 +1,28 @@
 """Sums over the paths that a result's trips take."""
 
+from typing import TYPE_CHECKING
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvi.traffic.paths.class_flows import likely_of
 from jaxvi.traffic.paths.graph import graph_of
 from jaxvi.traffic.paths.levels import Levels, levels_of
 from jaxvi.traffic.paths.logit import spread
 from jaxvi.traffic.paths.result import Equilibrium, prices_of
-from jaxvi.traffic.paths.used import with_turns
+
+if TYPE_CHECKING:
+    from jaxvi.traffic.paths.likely import Likely
 
 
-class _Listed:
-    """The used paths, with an entry for each of their links and turns."""
-
-    def __init__(self, result: Equilibrium) -> None:
-        paths, network = result.paths.to_arrays(), result.network
-        if not len(paths["flows"]) and np.any(result.flows):
-            raise ValueError("this result's solver keeps no paths. Assign with the default solver.")
-        offsets, self.links = with_turns(network, paths["offsets"], paths["links"])
-        self.owners = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
-        self.flows, self.kinds = paths["flows"], paths["user_class"].astype(np.int64)
-        self.pairs, self.shape = paths["pair"], np.atleast_2d(result.demands).shape
-
-    def by_path(self, entries: np.ndarray) -> np.ndarray:
-        return np.bincount(self.owners, entries, len(self.flows))
-
-    def by_pair(self, paths: np.ndarray) -> np.ndarray:
-        return _table(self.kinds, self.pairs, paths, self.shape)
-
-
-def _table(
-    rows: np.ndarray, columns: np.ndarray, amounts: np.ndarray, shape: tuple[int, ...]
-) -> np.ndarray:
-    sums = np.bincount(rows * shape[1] + columns, amounts, shape[0] * shape[1])
-    return sums.astype(float).reshape(shape)
+def _likely(result: Equilibrium) -> "Likely | None":
+    """None if no trip is made."""
+    likely = likely_of(result.network, result._solved())
+    if likely is None and np.any(result.flows):
+        raise ValueError("this result's solver keeps no paths. Assign with the default solver.")
+    return likely
 
 
 def path_means(result: Equilibrium, values: np.ndarray) -> np.ndarray:
@@ -44,10 +31,8 @@ def path_means(result: Equilibrium, values: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):
             means = _logit_means(*_logit_inputs(result), np.pad(values, ((0, 0), (0, 1))))
         return _by_pair(result, means)
-    paths = _Listed(result)
-    sums = paths.by_path(values[paths.kinds[paths.owners], paths.links])
-    trips = paths.by_pair(paths.flows)
-    return paths.by_pair(paths.flows * sums) / np.where(trips > 0, trips, 1)
+    shape, likely = np.atleast_2d(result.demands).shape, _likely(result)
+    return likely.means(values).reshape(shape) if likely else np.zeros(shape)
 
 
 def through(result: Equilibrium, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -58,11 +43,11 @@ def through(result: Equilibrium, chosen: np.ndarray) -> tuple[np.ndarray, np.nda
             shares, trips = _logit_through(*_logit_inputs(result), np.pad(chosen, (0, 1)), trips)
         loads = np.concatenate([result.class_flows, result.class_turn_flows], axis=1)
         return loads * np.asarray(shares)[:, :-1], _by_pair(result, trips)
-    paths = _Listed(result)
-    flows = np.where(paths.by_path(chosen[paths.links]) > 0, paths.flows, 0)
-    shape = paths.shape[0], len(chosen)
-    loads = _table(paths.kinds[paths.owners], paths.links, flows[paths.owners], shape)
-    return loads, paths.by_pair(flows)
+    sizes, likely = np.asarray(result.paths._equivalents)[:, None], _likely(result)
+    if likely is None:
+        return np.zeros((len(sizes), len(chosen))), np.zeros(np.atleast_2d(result.demands).shape)
+    loads, trips = likely.through(chosen)
+    return loads / sizes, trips.reshape(len(sizes), -1) / sizes
 
 
 def _logit_inputs(result: Equilibrium) -> tuple[Levels, np.ndarray, np.ndarray, np.ndarray]:

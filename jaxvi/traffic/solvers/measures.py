@@ -20,6 +20,7 @@ class Measures(NamedTuple):
     od_costs: Array
     demands: Array
     class_flows: Array
+    class_costs: Array
     total_cost: Array
     objective: Array
 
@@ -43,7 +44,8 @@ def measures(model: Model, loads: Array, demands: Array, least: Array) -> Measur
         model.by_pair(least),
         model.by_pair(demands) / sizes,
         class_flows,
-        times(class_flows.sum(0), costs).sum(),
+        costs[None] + model.extra[:, :-1],
+        times(flows, costs).sum(),
         objective,
     )
 
