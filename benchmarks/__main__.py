@@ -23,6 +23,7 @@ NAMES = [
     "traffic",
     "traffic_parallel",
     "regional",
+    "counts",
     "turns",
     "logit",
     "files",
