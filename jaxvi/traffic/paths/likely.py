@@ -17,8 +17,8 @@ from jaxvi.traffic.model.network import Network
 from jaxvi.traffic.paths.bushes import Stretches, Used, bushes_of
 
 # Errors in link flows, as shares of the largest: the range of what to aim for, and what to accept.
-_ACCURACIES, _LEAST_ACCURACY = (1e-13, 1e-5), 1e-6
-_MOST_STEPS = 100
+_ACCURACIES, _LEAST_ACCURACY = (1e-13, 1e-6), 1e-5
+_MOST_STEPS, _PATIENCE = 100, 6  # the second is for steps that do not halve the error
 _MOST_FACTORISED = 3000  # links; the factors are nearly dense, and take a second at this size
 _PRODUCTS_A_DIGIT = 100
 _LONGEST = 4  # multiple of a Newton step
@@ -64,10 +64,7 @@ class Likely:
         features = sparse.hstack([bushes.inner.links, tolls], "csr")
         loading = self._fit(features, wanted, np.append(_EMPTY * (totals == 0), 0))
         self._shares, self._flows = loading.shares, loading.flows
-        self.found = bool(
-            np.abs(loading.error[:-1]).max()
-            <= max(_LEAST_ACCURACY * self._scale, 10 * self._target)
-        )
+        self.found = bool(np.abs(loading.error[:-1]).max() <= _LEAST_ACCURACY * self._scale)
         self.loads = self._load(self._flows, bushes.trips)
 
     def through(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -109,7 +106,7 @@ class Likely:
         direct = self._load(self._shares * passing[bushes.heads], more)
         change = direct + self._response(self._levelling(flows - direct.sum(0)))
         size = max(np.abs(flows).max(), np.abs(direct).max())
-        sound = np.abs(change.sum(0) - flows).max() <= 100 * _LEAST_ACCURACY * size
+        sound = np.abs(change.sum(0) - flows).max() <= 10 * _LEAST_ACCURACY * size
         return change if sound else np.full_like(change, np.nan)
 
     def change_transposed(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -133,8 +130,11 @@ class Likely:
     def _fit(self, features: sparse.csr_array, wanted: np.ndarray, beta: np.ndarray) -> _Loading:
         """Newton's method. It empties a path by only a factor of e, so longer steps are tried."""
         now = self._spread(features, wanted, beta)
+        errors = [np.inf] * _PATIENCE
         for _ in range(_MOST_STEPS):
-            if (error := np.abs(now.error[:-1]).max()) <= self._target:
+            errors.append(error := np.abs(now.error[:-1]).max())
+            stalled = 2 * min(errors[-_PATIENCE:]) > min(errors[:-_PATIENCE])
+            if error <= self._target or (stalled and error <= _LEAST_ACCURACY * self._scale):
                 break
             turns = self._deviations(features, now.shares)
             step = _solver(turns, now.flows, _DAMPING * error, 0.05)(now.error)
