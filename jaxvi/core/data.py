@@ -72,7 +72,7 @@ class Rows:
         bound = jnp.where(z - lower < upper - z, lower, upper)
         target = lifted.clip(jnp.where(gap < jnp.abs(z), bound, 0))
         distance, influence = lifted.block_max(jnp.abs(z - target)), lifted.block_max(influence)
-        scale = tol**0.5 * self.first + 4 * jnp.finfo(z.dtype).eps * largest * units
+        scale = tol**0.5 * self.first + rounding(z.dtype) * largest * units
         small = distance <= lifted.block_max(scale)
         # Where its own row fails, more is worth a try. The check judges the result.
         unknown = jnp.where(self.first > 0, 0, tol * jnp.maximum(largest, self.first.max()))
