@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxvi._jax import fusion, platform
 from jaxvi._jax import lanes as lanes_last
-from jaxvi._jax.control import is_debugging
+from jaxvi._jax.control import is_debugging, packed_while
 from jaxvi._jax.jaxprs import hoist_products, runner
 from jaxvi._jax.pytree import PyTree, strong
 
@@ -58,7 +58,7 @@ def pooled_while(running: Callable[[T], Array], step: Callable[[T], T], start: T
 
     def alone(*operands: Array) -> list[Array]:
         carry, captured = list(operands[:count]), operands[count:]
-        return lax.while_loop(unfinished, lambda c: runner(jaxpr)(*captured, *c), carry)
+        return packed_while(unfinished, lambda c: runner(jaxpr)(*captured, *c), carry)
 
     def pooled(batch: Batch) -> list[Array]:
         lanes, burst = _plan(pace, batch)

@@ -5,9 +5,13 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxvi._jax.pytree import strong
+
 T = TypeVar("T")
+_PACK = 8  # the most scalars that XLA joins in one function
 
 
 def is_debugging() -> bool:
@@ -56,3 +60,37 @@ def rarely(needed: Array, repair: Callable[[T], T], value: T) -> T:
     return lax.while_loop(
         lambda carry: carry[0], lambda carry: (jnp.bool_(False), repair(carry[1])), (needed, value)
     )[1]
+
+
+def packed_while(going: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop`, with the scalars of its carry held in a few short vectors.
+
+    Each array of a carry costs XLA a function and some copies to compile. Packing the scalars of
+    Newton's method saves a quarter of its compilation.
+    """
+    leaves, structure = jax.tree.flatten(strong(start))
+    kinds = {
+        i: np.dtype("int32") if a.dtype == bool else a.dtype
+        for i, a in enumerate(leaves)
+        if not a.ndim
+    }
+    if len(kinds) <= _PACK:
+        return lax.while_loop(going, step, start)
+    alike = [[i for i in kinds if kinds[i] == kind] for kind in dict.fromkeys(kinds.values())]
+    packs = [own[k : k + _PACK] for own in alike for k in range(0, len(own), _PACK)]
+
+    def pack(carry: T) -> tuple[list[Array], dict[int, Array]]:
+        new = structure.flatten_up_to(carry)
+        vectors = [jnp.stack([jnp.asarray(new[i], kinds[i]) for i in own]) for own in packs]
+        return vectors, {i: a for i, a in enumerate(new) if i not in kinds}
+
+    def unpack(packed: tuple[list[Array], dict[int, Array]]) -> T:
+        found = dict(packed[1])
+        for own, vector in zip(packs, packed[0], strict=True):
+            found |= {
+                i: a.astype(leaves[i].dtype) for i, a in zip(own, jnp.unstack(vector), strict=True)
+            }
+        return structure.unflatten(found[i] for i in range(len(leaves)))
+
+    end = lax.while_loop(lambda c: going(unpack(c)), lambda c: pack(step(unpack(c))), pack(start))
+    return unpack(end)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxvi._jax.control import packed_while
 from jaxvi._jax.pytree import replace, select, strong
 from jaxvi.core import certificates
 from jaxvi.core.check import Verdict, check
@@ -219,7 +220,7 @@ def solve(
     now = strong(
         _Round(end, _Aim.first(problem, solver, state.f, limit), z, blank, jnp.bool_(True))
     )
-    now = lax.while_loop(lambda now: now.going, round_, now) if problem.relative else round_(now)
+    now = packed_while(lambda now: now.going, round_, now) if problem.relative else round_(now)
 
     end, verdict, state = now.end, now.verdict, now.end.state.state
     size = jnp.maximum(jnp.abs(state.x), jnp.abs(state.f)).max()
@@ -266,4 +267,4 @@ def _judge(problem: Problem, z: Array, start: Start, blank: Verdict) -> tuple[Ar
         return going, jnp.bool_(False), kept, verdict
 
     yes = jnp.bool_(True)
-    return lax.while_loop(lambda carry: carry[0], attempt, (yes, yes, z, blank))[2:]
+    return packed_while(lambda carry: carry[0], attempt, (yes, yes, z, blank))[2:]

@@ -62,7 +62,7 @@ class Scalars(NamedTuple):
         def field(values: Sequence[Any], absent: Any) -> Any:
             if all(v is None for v in values):
                 return None
-            xp: Any = jnp if any(isinstance(v, Array) for v in values) else np
+            xp: Any = np if absent is False else jnp
             filled = (absent if v is None else v for v in values)
             return xp.concatenate(list(map(xp.broadcast_to, filled, sizes)))
 

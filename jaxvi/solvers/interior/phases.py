@@ -74,7 +74,7 @@ class Step:
     ) -> None:
         self.level = level
         self.scaled, self.J, self.y, self.value = scaled, J, y, value
-        self.course, self.plan, self.inside = course, plan, plan.inside > 0
+        self.course, self.plan, self.inside = course, plan, plan.inside
         self.mapping = cast(Mapping, scaled.lifted)
         self.is_affine = self.mapping.problem.linear.affine and J.stored
         self.starting, self.interior, self.finishing = (
@@ -110,7 +110,7 @@ class Step:
         y, value = self.y + jnp.where(accurate, dy, 0), self.value + jnp.where(accurate, change, 0)
         guess = jnp.where(accurate, self._next_guess(y, value), course.guess)
         if self.is_affine:
-            first = start.mehrotra(scaled, y, value, plan.recentrings)
+            first = start.mehrotra(scaled, y, value, plan.recentrings.astype(y.dtype))
         else:
             first = start.near(scaled, self.y, self.value, self.inside & self.mapping.guarded)
         base = select(self.starting, first, course.iterate)
@@ -148,7 +148,7 @@ class Step:
             residual=jnp.where(self.inside, self.mapping.residual(point), jnp.inf),
         )
         problem = self.mapping.problem
-        plan = plan._replace(inside=self.inside.astype(self.y.dtype))
+        plan = plan._replace(inside=self.inside)
         constrained = self.mapping.scalars.dual is not None
         curved = constrained and not (self.is_affine or self.mapping.guarded)
         plan, verdict = strategy.review(

@@ -22,7 +22,7 @@ from jaxvi.solvers.interior.strategy import FINISH, START, Plan
 class _Memory(NamedTuple):
     course: Course
     scale: Scale
-    plan: tuple[Array, ...]
+    plan: Plan
     constant: tuple[Matrix, Array] | None  # the scaled J and q of an affine mapping
 
 
@@ -68,7 +68,10 @@ class InteriorPoint(Solver):
         inside = mapping.holds(z)
         point = mapping.point(z, inside)
         residual = jnp.where(inside, mapping.residual(point), jnp.inf)
-        plan, verdict = Plan.first(z.dtype, inside=inside, residual=residual), jnp.int32(RUNNING)
+        plan, verdict = (
+            Plan.first(z.dtype)._replace(inside=inside, residual=residual),
+            jnp.int32(RUNNING),
+        )
         scale, constant = Scale(jnp.ones_like(z), jnp.ones_like(z)), None
         course = Course.blank(Scaled(mapping, scale), z)
         if problem.linear.affine and (J := mapping.model(z, inside)[1]).stored:
@@ -83,21 +86,21 @@ class InteriorPoint(Solver):
                 solved = passes & (residual <= problem.tol)
                 verdict = jnp.where(solved, Status.CONVERGED.value, verdict)
             verdict = jnp.where(residual < jnp.inf, verdict, Status.NOT_FINITE.value)
-        memory = _Memory(course, scale, plan.pack(z.dtype), constant)
+        memory = _Memory(course, scale, plan.typed_as(Plan.first(z.dtype)), constant)
         x, multipliers = mapping.split(z)
         state = State(x, point.f, jnp.int32(1), memory, multipliers, verdict)
         return state if problem.relative else self._offered(problem, state, jnp.bool_(True))
 
     def advance(self, problem: Problem, state: State) -> State:
         mapping, memory = Mapping(problem), state.memory
-        course, scale, before = memory.course, memory.scale, Plan.unpack(memory.plan)
+        course, scale, before = memory.course, memory.scale, memory.plan
         y = course.base(before)
         if memory.constant is not None:
             J, q = memory.constant
             value = J @ y + q
         else:
             z = scale.columns * Scaled(mapping, scale).clip(y)
-            value, J = mapping.model(z, before.inside > 0)
+            value, J = mapping.model(z, before.inside)
             fresh = before.phase == START
             scale = lax.cond(fresh, lambda: equilibrate(mapping, J, z), lambda: scale)
             y = jnp.where(fresh, Scaled(mapping, scale).shrink * z, y)
@@ -106,21 +109,20 @@ class InteriorPoint(Solver):
         point, course, plan, verdict, trials = step.take()
 
         # Without a loop in between, XLA repeats the strategy's logic in each later kernel.
-        decided: Any = plan.pack(y.dtype), verdict
+        decided: Any = plan.typed_as(before), verdict
         running: Any = state.verdict == RUNNING
         undecided: Any = memory.plan, state.verdict
-        packed, verdict = rarely(running, lambda _: decided, undecided)
+        plan, verdict = rarely(running, lambda _: decided, undecided)
 
         x, multipliers = mapping.split(point.z)
         old: Any = state.x, state.f, state.multipliers
         x, f, multipliers = select(step.residual < jnp.inf, (x, point.f, multipliers), old)
-        memory = _Memory(course, scale, packed, memory.constant)
+        memory = _Memory(course, scale, plan, memory.constant)
         state = State(x, f, state.evaluations + trials, memory, multipliers, verdict)
         if problem.relative:
             return state
         # A point that meets a `tol` still waits for finishing steps, which make its bounds exact.
-        plan = Plan.unpack(packed)
-        ready = (plan.count > 0) | (plan.failures > 0) | (plan.first_gap < 0)
+        ready = (plan.finishes > 0) | (plan.failures > 0) | (plan.first_gap < 0)
         return self._offered(problem, state, ready)
 
     def _offered(self, problem: Problem, state: State, ready: Array) -> State:
@@ -129,6 +131,6 @@ class InteriorPoint(Solver):
 
     def residual(self, problem: Problem, state: State) -> Array:
         """Until F has been finite at some point, there is no residual, but the search goes on."""
-        least, residual = Plan.unpack(state.memory.plan).residual, super().residual(problem, state)
+        least, residual = state.memory.plan.residual, super().residual(problem, state)
         unknown = jnp.where(state.verdict == RUNNING, jnp.finfo(residual.dtype).max, jnp.inf)
         return jnp.where(least < jnp.inf, residual, unknown)

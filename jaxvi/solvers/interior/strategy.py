@@ -47,34 +47,29 @@ class Plan(NamedTuple):
     regularisation: Any  # of interior steps
     finishing: Any  # that of finishing steps
     shift: Any = 0.0  # a proximal term, which makes a mapping locally monotone
-    turns: Any = 0.0
+    turns: Any = 0  # steps that negative curvature turned back
     ceiling: Any = 0.0  # a fading maximum of recent merits, which a step must get below
     least: Any = jnp.inf  # the best merit
-    idle: Any = 0.0  # steps since that last improved
+    idle: Any = 0  # steps since that last improved
     first_gap: Any = -1.0  # negative until there is an iterate
     tried: Any = jnp.inf  # the relative gap at which finishing steps last began
-    failures: Any = 0.0  # how often they have been given up
-    count: Any = 0.0  # of those steps
+    failures: Any = 0  # how often they have been given up
+    finishes: Any = 0  # those steps in the present run of them
     error: Any = jnp.inf  # their last error
-    inside: Any = 1.0  # whether F may be taken
+    inside: Any = True  # whether F may be taken
     residual: Any = jnp.inf  # the least so far
-    recentrings: Any = 0.0
+    recentrings: Any = 0
     half: Any = jnp.inf  # of the merit, when that last fell by half
-    slow: Any = 0.0  # interior steps since then
+    slow: Any = 0  # interior steps since then
 
     @staticmethod
-    def first(dtype: Any, **fields: Any) -> "Plan":
-        root = jnp.finfo(dtype).eps ** 0.5
-        return Plan(START, root, 7 * root)._replace(**fields)
+    def first(dtype: Any) -> "Plan":
+        root = float(jnp.finfo(dtype).eps) ** 0.5
+        kinds = {float: dtype, int: jnp.int32, bool: bool}
+        return Plan(*(jnp.asarray(a, kinds[type(a)]) for a in Plan(START, root, 7 * root)))
 
-    def pack(self, dtype: Any) -> tuple[Array, ...]:
-        """Each array in a loop's state costs a kernel, and XLA joins up to eight numbers in one."""
-        numbers = [jnp.asarray(number).astype(dtype) for number in self]
-        return tuple(jnp.stack(numbers[i : i + 8]) for i in range(0, len(numbers), 8))
-
-    @staticmethod
-    def unpack(packed: tuple[Array, ...]) -> "Plan":
-        return Plan(*(number for vector in packed for number in vector))
+    def typed_as(self, other: "Plan") -> "Plan":
+        return Plan(*(jnp.asarray(a, b.dtype) for a, b in zip(self, other, strict=True)))
 
 
 def is_accurate(error: Array) -> Array:
@@ -109,22 +104,22 @@ def review(
     dtype = step.merit.dtype
     eps = float(jnp.finfo(dtype).eps)
     start, interior, finish = (plan.phase == phase for phase in (START, INTERIOR, FINISH))
-    accurate, inside, error = usable(step.inaccuracy), plan.inside > 0, step.error
+    accurate, inside, error = usable(step.inaccuracy), plan.inside, step.error
 
     turned = interior & accurate & turns_back(plan, step.curvature)
     raised = jnp.maximum(jnp.maximum(4 * plan.shift, _FIRST_SHIFT), -2 * step.curvature)
     shift = jnp.where(turned | step.short, raised, plan.shift / (2 if curved else 4))
     progress = interior & (step.merit < (0.9 if curved else 0.97) * plan.least)
-    idle = jnp.where(progress | start, 0, plan.idle + (interior & ~turned).astype(dtype))
+    idle = jnp.where(progress | start, 0, plan.idle + (interior & ~turned).astype(jnp.int32))
     halved = interior & (step.merit < plan.half)
     close = jnp.maximum(step.relative_gap, step.imbalance) < eps**0.33
     begins = interior & inside & close & (step.relative_gap <= 0.03 * plan.tried)
     begins &= plan.tried >= eps**_SPENT
 
     # A warm start's first guess of the face may be mended at the cost of a larger error.
-    lenient = ~accurate | ((plan.count < 2) & (plan.tried == jnp.inf))
+    lenient = ~accurate | ((plan.finishes < 2) & (plan.tried == jnp.inf))
     gaining = ((error < 0.5 * plan.error) | lenient) & (step.residual < jnp.inf)
-    gaining &= plan.count < _MOST_FINISHING
+    gaining &= plan.finishes < _MOST_FINISHING
     back = jnp.where(plan.first_gap >= 0, INTERIOR, START)
     phase = jnp.where(finish, jnp.where(gaining, FINISH, back), jnp.where(begins, FINISH, INTERIOR))
 
@@ -146,17 +141,17 @@ def review(
         regularisation=jnp.where(interior, interior_next, plan.regularisation),
         finishing=jnp.where(finish, finishing_next, plan.finishing),
         shift=jnp.where(interior & accurate, shift, plan.shift),
-        turns=jnp.where(jammed, 0, plan.turns + turned.astype(dtype)),
-        recentrings=plan.recentrings + jammed.astype(dtype),
+        turns=jnp.where(jammed, 0, plan.turns + turned.astype(jnp.int32)),
+        recentrings=plan.recentrings + jammed.astype(jnp.int32),
         ceiling=jnp.where(finish, plan.ceiling, jnp.maximum(allowed, 0.7 * plan.ceiling)),
         least=jnp.where(start, jnp.inf, jnp.where(progress, step.merit, plan.least)),
         idle=idle,
-        slow=jnp.where(start | halved, 0, plan.slow + interior.astype(dtype)),
+        slow=jnp.where(start | halved, 0, plan.slow + interior.astype(jnp.int32)),
         half=jnp.where(start | halved, step.merit / 2, plan.half),
         first_gap=jnp.where(start & ~(affine & (plan.recentrings > 0)), step.gap, plan.first_gap),
         tried=jnp.where(jammed, jnp.inf, jnp.where(begins, step.relative_gap, plan.tried)),
-        failures=plan.failures + (finish & ~gaining).astype(dtype),
-        count=jnp.where(finish, plan.count + 1, 0),
+        failures=plan.failures + (finish & ~gaining).astype(jnp.int32),
+        finishes=jnp.where(finish, plan.finishes + 1, 0),
         error=jnp.where(finish, jnp.where(accurate, error, plan.error), jnp.inf),
         residual=jnp.minimum(plan.residual, step.residual),
     )
@@ -179,7 +174,7 @@ def review(
 def centre(plan: Plan, step: Report, change: Array) -> tuple[Plan, Array]:
     """What `review` gave, for a solve that is to end on the central path, with no finish."""
     eps = float(jnp.finfo(change.dtype).eps)
-    arrived = (plan.inside > 0) & (change < eps**0.25) & (step.imbalance < eps**0.5)
+    arrived = plan.inside & (change < eps**0.25) & (step.imbalance < eps**0.5)
     verdict = jnp.where(plan.idle > _PATIENCE, Status.STALLED.value, RUNNING)
     return plan._replace(phase=INTERIOR), jnp.where(
         arrived, Status.CONVERGED.value, verdict
