@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxvi._jax import lanes, platform
 from jaxvi._jax.compact import compact
 from jaxvi._jax.pytree import pytree
+from jaxvi._jax.substitutes import LIBRARY_SIZE
 from jaxvi.linear import checked, tiny, tiny_batch
 from jaxvi.linear.matrix import Blocks, Matrix, Operator
 
@@ -36,10 +37,10 @@ class Dense(Matrix):
         return jnp.matmul(jnp.abs(self.array), jnp.abs(v))
 
     def row_norms(self, columns: Array) -> Array:
-        return jnp.sqrt(jnp.sum((self.array * columns[None]) ** 2, 1))
+        return jnp.sqrt(_sums((self.array * columns[None]) ** 2))
 
     def column_norms(self, rows: Array) -> Array:
-        return jnp.sqrt(jnp.sum((self.array * rows[:, None]) ** 2, 0))
+        return jnp.sqrt(_sums(((self.array * rows[:, None]) ** 2).T))
 
     def scaled(
         self,
@@ -73,7 +74,8 @@ class Dense(Matrix):
 
     def sums(self, fn: Operator, factors: Array) -> Array:
         both = jnp.stack([self.array, self.array.T])
-        return fn(factors[:, :, None] * both * factors[::-1, None]).sum(2)
+        mapped = fn(factors[:, :, None] * both * factors[::-1, None])
+        return _sums(mapped.reshape(-1, len(self.array))).reshape(2, -1)
 
     def inverse(self) -> Operator:
         if len(self.array) > _SMALL:
@@ -89,6 +91,11 @@ class Dense(Matrix):
             return lambda b: factors.solve(jnp.pad(b, (0, n)))[n:]
         inverse = platform.one_at_a_time(_pivoted)(augmented, jnp.eye(2 * n, n, dtype=A.dtype))
         return Dense(inverse[n:]).__matmul__
+
+
+def _sums(A: Array) -> Array:
+    """Of the rows. XLA gives a long reduction to a library, but keeps a product in its kernel."""
+    return A.sum(1) if A.size < LIBRARY_SIZE else A @ jnp.ones(A.shape[1], A.dtype)
 
 
 @pytree
