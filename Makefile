@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 8
 
 # The tests that depend on how XLA compiles. `--quick` turns most of its optimisations off.
-COMPILED := tests/boundary/test_compiled_code.py tests/boundary/test_fusion.py \
+COMPILED := tests/boundary/test_as_users_compile.py tests/boundary/test_compiled_code.py tests/boundary/test_fusion.py \
 	tests/boundary/test_powers.py tests/core/test_batching.py \
 	tests/traffic/test_assign.py tests/traffic/test_hint.py
 
@@ -16,6 +16,7 @@ demo: $(VENV)/.has-core
 
 test: $(VENV)/.has-test
 	$(PYTEST) --quick -m "not slow" --dist loadfile --no-loadscope-reorder $(TESTS)
+	$(if $(TESTS),,$(PYTEST) --dist worksteal tests/boundary/test_as_users_compile.py)
 
 test-slow: $(VENV)/.has-test
 	$(PYTEST) --quick -m slow --dist worksteal $(TESTS)

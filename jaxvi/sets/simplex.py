@@ -100,11 +100,5 @@ class Simplex(Set):
         return 0, len(self.total)
 
     def _multipliers(self, x: Array, f: Array, known: Multipliers | None = None) -> Multipliers:
-        # The entries in use share one value of f. Its mean is taken from the least, exactly.
-        x, f = self._table(x), self._table(f)
-        least = f.min(1, keepdims=True)
-        # An entry that a vast force is about to empty, as a masked score does, would swamp it.
-        x = jnp.where((f - least) * jnp.finfo(f.dtype).eps ** 0.5 > jnp.abs(least), 0, x)
-        total = x.sum(1)
-        above = jnp.where(x > 0, x * (f - least), 0).sum(1) / jnp.where(total > 0, total, 1)
-        return jnp.zeros(0, x.dtype), -(least[:, 0] + above)
+        # At a solution, the entries in use share the least value of f.
+        return jnp.zeros(0, x.dtype), -self._table(f).min(1)

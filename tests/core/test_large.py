@@ -1,4 +1,4 @@
-"""Matrix-free steps and derivatives."""
+"""Steps and derivatives without a dense Jacobian."""
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from benchmarks import generated
 from jaxvi import problems, sets
 
 
-def test_the_obstacle_problem_turns_matrix_free_by_itself():
+def test_the_obstacle_problem_never_holds_a_dense_jacobian():
     m = 60
     example = problems.obstacle(m)
 
