@@ -39,7 +39,7 @@ class Rows:
             own = jnp.abs(finite(lifted.join(start.f, lifted.constraints(start.x))))
             own += J.abs_times(self.first)
             own += jnp.where(constant > rounding(z.dtype) * terms, constant, 0)
-        self.own = lifted.block_max(own)
+        self.own = lifted.block_max(jnp.minimum(own, jnp.finfo(z.dtype).max))
 
     def borrowed(self) -> tuple[Array, Array, Array]:
         """Each row's data with those that it borrows, the noise in its data, and z rounded.

@@ -10,11 +10,13 @@ set goes through the normal map: there z holds a w, the point is y = prox(w), an
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvi.core.kkt import Lifted
 from jaxvi.linear.matrix import Matrix, Operator, finite, ratio
+from jaxvi.sets.simplex import Simplex
 
 # How far a Krylov method reduces the residual of a step.
 _FORCING = 0.02
@@ -63,6 +65,12 @@ class Equation(Lifted):
         rows = invert(sizes + jnp.abs(value), old.rows)
         columns = invert(J.column_norms(rows), jnp.where(magnitudes > 0, magnitudes, old.columns))
         return Scale(invert(J.row_norms(columns), jnp.where(rows > 0, rows, 1)), columns), sizes
+
+    def offsets(self, first: Array) -> Array | None:
+        """The first multipliers of equalities, if a simplex's cancel an offset that sets no scale."""
+        if not self.set._contains(Simplex):
+            return None
+        return jnp.where(np.arange(self.size) < self.n + self.m, 0, first)
 
     def triple(self, point: Point, scale: Scale) -> tuple[Array | None, Array, Array | None]:
         """The low ≤ high and the middle whose median is Φ. An absent end is None."""

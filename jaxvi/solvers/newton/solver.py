@@ -147,7 +147,9 @@ class Newton(Solver):
         # Steps from inside the set keep the trials near it. An affine mapping has no need of that.
         base = point if problem.linear.affine else inside
         step = lax.cond(
-            accepted, lambda: plan_step(equation, J, base, old, memory.extent, plan), lambda: old
+            accepted,
+            lambda: plan_step(equation, J, base, old, memory.origin, memory.extent, plan),
+            lambda: old,
         )
         first = base.y, jnp.abs(base.y) + step.scale.columns
         origin, extent = select(accepted & ~started, first, (memory.origin, memory.extent))

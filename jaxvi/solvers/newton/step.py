@@ -59,13 +59,16 @@ class Step(NamedTuple):
 
 
 def plan_step(
-    equation: Equation, J: Matrix, point: Point, old: Step, extent: Array, plan: Plan
+    equation: Equation, J: Matrix, point: Point, old: Step, origin: Array, extent: Array, plan: Plan
 ) -> Step:
     """The step from a point. `extent` is a length for each variable, or zeros at the start."""
     eps, tol = jnp.finfo(extent.dtype).eps, default_tolerance(extent.dtype)
     size = equation.block_max(jnp.abs(point.y))
-    magnitudes = jnp.clip(_FADING * old.magnitudes, size, _MOST_EXCESS * (size + extent))
+    own, offset = size, equation.offsets(jnp.where(extent > 0, origin, point.y))
+    own = own if offset is None else equation.block_max(jnp.abs(point.y - offset))
+    magnitudes = jnp.clip(_FADING * old.magnitudes, own, _MOST_EXCESS * (own + extent))
     scale, terms = equation.scale(J, magnitudes, point.value, old.scale)
+    terms = terms if offset is None else terms + J.abs_times(offset) / 4
     magnitudes = jnp.where(magnitudes + extent == 0, scale.columns, magnitudes)
     if equation.scalars.coupled is not None:  # the same y under the new γ
         normal = finite(scale.steps / old.scale.steps) * (point.z - point.y)
@@ -73,7 +76,10 @@ def plan_step(
     slope = jax.linearize(lambda z: equation.prox(z, scale.steps), point.z)[1]
 
     sharp = equation.sharp(point, scale)
-    merit, length = jnp.linalg.norm(sharp), jnp.linalg.norm(scale.shrink(point.z))
+    merit, length = (
+        jnp.linalg.norm(sharp),
+        jnp.linalg.norm(scale.shrink(point.z if offset is None else point.z - offset)),
+    )
     nearness = ratio(merit, merit + length)
     smoothing, shift, rise = plan.numbers(merit, nearness, equation.size)
     phi, held = equation.smooth(point, scale, smoothing)
@@ -91,7 +97,14 @@ def plan_step(
     curvature = ratio(d @ (scale.rows * (J @ change)), square) + shift
 
     # The move estimates the error in z. Only the start gives a size to a variable that tends to 0.
-    rounding = 4 * eps * (scale.rows * terms + scale.shrink(magnitudes + jnp.abs(point.z)))
+    rounding = (
+        4
+        * eps
+        * (
+            scale.rows * terms
+            + scale.shrink(magnitudes + (jnp.abs(point.z) if offset is None else own))
+        )
+    )
     exact = jnp.abs(sharp) <= equation.block_max(rounding)
     error = equation.block_max(jnp.abs(move))
     small = (error <= tol * equation.block_max(jnp.abs(point.z))) | (size + error <= tol * extent)
