@@ -67,7 +67,7 @@ class Equation(Lifted):
         return Scale(invert(J.row_norms(columns), jnp.where(rows > 0, rows, 1)), columns), sizes
 
     def offsets(self, first: Array) -> Array | None:
-        """The first multipliers of equalities, if a simplex's cancel an offset that sets no scale."""
+        """The equalities' first multipliers: a simplex's cancels an offset that sets no scale."""
         if not self.set._contains(Simplex):
             return None
         return jnp.where(np.arange(self.size) < self.n + self.m, 0, first)
