@@ -54,7 +54,8 @@ class Rows:
         )
         gap = jnp.minimum(z - lower, upper - z)
         held = gap <= tol * jnp.abs(z)
-        units = jnp.where(self.first > 0, self.first, 1)
+        # A start that is next to nothing would make all other data look like noise.
+        units = jnp.where(self.first > 0, jnp.maximum(self.first, tol**0.5 * jnp.abs(z)), 1)
         lengths = J.abs_times(units)
         fixing = self.hold & ~held & (self.sizes > tol**0.5 * self.own)
         largest = jnp.where(fixing, self.own / lengths, jnp.where(held, jnp.abs(z) / units, 0))
