@@ -32,6 +32,8 @@ NAMES = [
     "command",
     "markets",
     "games",
+    "generalised",
+    "solutions",
     "leaders",
     "trajectories",
     "ellipsoidal",

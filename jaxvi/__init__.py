@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxvi import design, diagnostics, games, markets, plot, problems, sets, terms, traffic
+    from jaxvi._follow import Path, follow
+    from jaxvi._solutions import Solutions, solutions
     from jaxvi._solve import solve
     from jaxvi._structure import JacobianStructure, jacobian_structure
     from jaxvi._sweep import sweep
@@ -31,9 +33,13 @@ _MODULES = (
 )
 _HOMES = {
     "JacobianStructure": "_structure",
+    "Path": "_follow",
     "Solution": "core.solution",
+    "Solutions": "_solutions",
     "Status": "core.status",
+    "follow": "_follow",
     "jacobian_structure": "_structure",
+    "solutions": "_solutions",
     "solve": "_solve",
     "sweep": "_sweep",
 }

@@ -15,7 +15,7 @@ LAYERS = [
     {"__init__", "__main__"},
     {"cli", "plot", "problems"},
     {"traffic", "markets", "games", "design", "diagnostics"},
-    {"_solve", "_structure", "_sweep", "extend"},
+    {"_follow", "_solutions", "_solve", "_structure", "_sweep", "extend"},
     {"solvers"},
     {"core"},
     {"sets", "terms"},

@@ -36,19 +36,20 @@ def hoist(fn: Callable[..., Any], *example: Any) -> tuple[Callable[..., Any], li
     return pure, list(closed.consts)
 
 
-def is_affine(fn: Callable[[Array], Array], like: Array | jax.ShapeDtypeStruct) -> bool:
-    """Whether fn's Jacobian is computed without reading x. It is decided when fn is traced."""
-
-    def slope(x: Array) -> Array:
-        return jax.jvp(fn, (x,), (jnp.ones(x.shape, x.dtype),))[1]
-
+def is_constant(fn: Callable[[Array], Any], like: Array | jax.ShapeDtypeStruct) -> bool:
+    """Whether fn's result is computed without reading x. It is decided when fn is traced."""
     try:
         # `vmap` refuses to return, as one shared value, anything that depends on its argument.
         points = jax.ShapeDtypeStruct((2, *like.shape), like.dtype)
-        jax.eval_shape(jax.vmap(slope, out_axes=None), points)
+        jax.eval_shape(jax.vmap(fn, out_axes=None), points)
     except ValueError:
         return False
     return True
+
+
+def is_affine(fn: Callable[[Array], Array], like: Array | jax.ShapeDtypeStruct) -> bool:
+    """Whether fn's Jacobian `is_constant`."""
+    return is_constant(lambda x: jax.jvp(fn, (x,), (jnp.ones(x.shape, x.dtype),))[1], like)
 
 
 def rarely(needed: Array, repair: Callable[[T], T], value: T) -> T:

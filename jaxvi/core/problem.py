@@ -126,6 +126,7 @@ class Task:
 
         def F(x: Array) -> Array:
             f = layout.flatten(self.F(layout.unflatten(x), self.args))
+            f = self.set._mapping(x, f)
             unbounded = lower is None and upper is None
             return f if unbounded else _without_idle_infinities(f, lower, upper)
 

@@ -67,6 +67,22 @@ class Status(enum.IntEnum):
         "the first-order conditions hold, but a player can gain by a small move, and no better "
         "point was found. Try another start, and check that an equilibrium exists.",
     )
+    NOT_FOUND = (
+        11,
+        "the search found no further solution, though others may exist. To look harder, raise "
+        "`starts` or try another x0.",
+    )
+    CLOSED_LOOP = (
+        12,
+        "the path came back to its start, so it never reaches the last t. Start on another branch.",
+    )
+    BRANCH_POINT = (
+        13,
+        "the path ends or splits at a point that it cannot pass. Check that F is smooth there, or "
+        "start again beyond it.",
+    )
+    RUNAWAY = 14, "the path runs off to infinity before the last t. Start on another branch."
+    PATH_FULL = 15, "the path has more points or turns than there is room for. Raise max_points."
     UNROUTABLE = (
         20,
         "some trips have no route. Check closed and banned links, and infinite costs or tolls.",

@@ -3,8 +3,12 @@
 from jax import Array
 
 from jaxvi._jax.pytree import PyTree, exportable, pytree
+from jaxvi._solutions import Several
 from jaxvi.core import solution
 from jaxvi.core.result import show
+
+# In the order in which the solve holds them.
+_PRICES = "prices", "private_prices", "equality_prices", "private_equality_prices"
 
 
 @exportable
@@ -25,6 +29,8 @@ class Equilibrium(solution.Solution):
             vector, or a dict if x is one.
         prices: the multipliers of the shared inequalities, or None if there are none.
         equality_prices: those of the shared equalities, likewise.
+        private_prices, private_equality_prices: those of the private constraints, with an entry
+            or None for each player; None if no player has any.
         multipliers, equality_multipliers: those of the players' own sets, one entry a player.
 
     All of these have derivatives.
@@ -33,12 +39,22 @@ class Equilibrium(solution.Solution):
     costs: PyTree
     prices: Array | None
     equality_prices: Array | None
+    private_prices: PyTree
+    private_equality_prices: PyTree
 
     def _unknowns(self) -> list[tuple[str, PyTree]]:
-        return [("x", self.x), ("prices", self.prices), ("equality_prices", self.equality_prices)]
+        return [(name, getattr(self, name)) for name in ("x", *_PRICES)]
 
     def _rows(self) -> dict[str, str]:
-        own = ((name, getattr(self, name)) for name in ("costs", "prices", "equality_prices"))
+        own = ((name, getattr(self, name)) for name in ("costs", *_PRICES))
         rows = super()._rows()
         first = {name: rows[name] for name in ("worst rows", "x") if name in rows}
         return first | {name: show(a) for name, a in own if a is not None} | rows
+
+
+@exportable
+@pytree
+class Equilibria(Several, Equilibrium):
+    """A batch of `Equilibrium`s, with the field `isolated` of `vi.Solutions`."""
+
+    isolated: Array

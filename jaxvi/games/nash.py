@@ -1,5 +1,6 @@
 """`solve`: from costs and sets to an equilibrium."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxvi import _solve
+from jaxvi import _solutions, _solve
 from jaxvi._jax.pytree import PyTree, replace
 from jaxvi._jax.sharding import on_any_mesh
 from jaxvi._jax.tracing import snapshot
 from jaxvi.core import run
 from jaxvi.core.failure import masked
-from jaxvi.core.problem import Solver
+from jaxvi.core.problem import Solver, Task
 from jaxvi.core.solution import Solution
 from jaxvi.games import restarts
-from jaxvi.games.equilibrium import Equilibrium, History
-from jaxvi.games.game import Game, mapping
+from jaxvi.games.equilibrium import Equilibria, Equilibrium, History
+from jaxvi.games.game import EVERYONE, Game, mapping
 from jaxvi.games.players import Players, strategies
 from jaxvi.sets import Product
 from jaxvi.sets.boxes import Duals
@@ -31,6 +32,7 @@ def solve(
     solver: Solver | None = None,
     *,
     shared: Any = None,
+    private: Any = None,
     weights: Any = None,
     args: PyTree = (),
     tol: ArrayLike | None = None,
@@ -53,16 +55,19 @@ def solve(
         costs: a JAX function `cost(x, *args)` for each player, in a list, or in a dict if x is one.
             Each sees all the strategies, laid out as x0. One function that returns every player's
             cost will do instead, and compiles faster when there are many.
-        sets: a set or convex term for each player, likewise, or one that applies to each.
+        sets: a set or convex term for each player, likewise, or one that applies to each. It sees
+            only that player's strategy: for constraints that involve the others, use `private`.
         x0: the first strategies: an array with a row for each player, or a tuple or dict with any
             pytree for each. An earlier `Equilibrium` starts the prices and multipliers too.
-        solver: any solver that fits the sets. With `shared`, its variables are the pair
-            (strategies, prices).
+        solver: any solver that fits the sets. With `shared` or `private`, its variables are the
+            pair (strategies, prices).
         shared: constraints on all the strategies together: a JAX function with `shared(x, *args)`
             at most zero, or a set such as `Polyhedron` or `Inequalities`, which may also hold
             equalities. The costs must be defined where these are broken.
-        weights: a positive number for each player, who then pays prices / weight. Each choice
-            gives one of Rosen's normalised equilibria.
+        private: for each player, None or constraints of the same kinds as `shared`. They see all
+            the strategies and bind that player alone, which makes a generalised Nash game.
+        weights: a positive number for each player, who then pays the shared prices / weight.
+            Each choice gives one of Rosen's normalised equilibria.
         args, tol, max_steps, history, smoothing, linear_solver: as in `vi.solve`.
 
     Two firms, with and without a cap on their total output:
@@ -75,26 +80,55 @@ def solve(
     >>> print(capped.x.round(6), capped.prices.round(6))
     [3.5 0.5] [1.5]
     """
-    earlier = x0 if isinstance(x0, Equilibrium) else None
-    x0 = strategies(x0.x if isinstance(x0, Solution) else x0)
-    players = Players.of(x0, "x0")
-    game = Game.of(players, costs, *snapshot((args, shared, weights)))
-    K, z0, counts = players.product(sets), x0, (0, 0)
-    if game.shared is not None:
-        g, h = _rows.eval_shape(game, players.layout.flat)
-        counts = g.size, h.size
-        if sum(counts):
-            K = Product(K, Duals(np.repeat([0, -np.inf], counts), np.inf))
-            z0 = x0, _first_prices(earlier, counts, players.layout.dtype)
-        else:
-            game = replace(game, shared=None)
-    if earlier is not None:
-        z0 = _warm_start(earlier, z0, game.shared is not None)
-
-    task, z0 = _solve.prepare(mapping, K, z0, (game,))
+    game, K, task, z0 = _posed(costs, sets, x0, shared, private, weights, args)
     settings = tol, max_steps, history, smoothing, linear_solver
     task, methods, limits = _solve.plan(task, K, solver, *settings)
     return _result(game, run.solution(task, restarts.equilibrium(game, task, methods, z0, limits)))
+
+
+def solutions(
+    costs: Any,
+    sets: Any,
+    x0: PyTree,
+    count: int = 8,
+    *,
+    shared: Any = None,
+    private: Any = None,
+    weights: Any = None,
+    args: PyTree = (),
+    starts: int = 100,
+    linear_solver: str | None = None,
+) -> Equilibria:
+    """Look for up to `count` equilibria with distinct strategies. Others may exist.
+
+    The game is given as in `solve`, and each equilibrium passes the same checks. `count`, `starts`
+    and the result are as in `vi.solutions`.
+    """
+    game, K, task, z0 = _posed(costs, sets, x0, shared, private, weights, args)
+    each, size = jax.tree_util.Partial(restarts.equilibrium, game), game.players.layout.size
+    found, isolated = _solutions.search(each, task, K, z0, size, count, starts, linear_solver)
+    return Equilibria(**vars(_results(game, found)), isolated=isolated)
+
+
+def _posed(
+    costs: Any, sets: Any, x0: PyTree, shared: Any, private: Any, weights: Any, args: PyTree
+) -> tuple[Game, Any, Task, PyTree]:
+    """The game, and the set, the task and the start of its variational inequality."""
+    earlier = x0 if isinstance(x0, Equilibrium) else None
+    x0 = strategies(x0.x if isinstance(x0, Solution) else x0)
+    players = Players.of(x0, "x0")
+    game = Game.of(players, costs, *snapshot((args, shared, weights, private)))
+    K, z0 = players.product(sets), x0
+    if game.is_joint:
+        counts = [len(owners) for owners in game.binds()]
+        if sum(counts):
+            K = Product(K, Duals(np.repeat([0, -np.inf], counts), np.inf))
+            z0 = x0, _first_prices(earlier, sum(counts), game)
+        else:
+            game = replace(game, shared=None, private=())
+    if earlier is not None:
+        z0 = _warm_start(earlier, z0, game.is_joint)
+    return game, K, *_solve.prepare(mapping, K, z0, (game,))
 
 
 def _warm_start(earlier: Equilibrium, z0: PyTree, shared: bool) -> Solution:
@@ -122,15 +156,36 @@ def pseudogradient(costs: Any) -> Callable[..., PyTree]:
     return F
 
 
-_rows = jax.jit(Game.rows)
+def _first_prices(earlier: Equilibrium | None, count: int, game: Game) -> Any:
+    """The earlier prices, if they are for as many constraints of each kind; else zeros."""
+    zeros = np.zeros(count, game.players.layout.dtype)
+    if earlier is None:
+        return zeros
+    wanted = _by_name(game, zeros)
+    known = {name: getattr(earlier, name) for name in wanted}
+    if jax.tree.map(np.shape, known) != jax.tree.map(np.shape, wanted):
+        return zeros
+    return jnp.concatenate(jax.tree.leaves(list(known.values())), dtype=zeros.dtype)
 
 
-def _first_prices(earlier: Equilibrium | None, counts: tuple[int, int], dtype: Any) -> Any:
-    """The earlier prices, if they are for as many constraints; else zeros."""
-    known = (None, None) if earlier is None else (earlier.prices, earlier.equality_prices)
-    if tuple(0 if prices is None else prices.size for prices in known) != counts:
-        return np.zeros(sum(counts), dtype)
-    return jnp.concatenate(jax.tree.leaves(known), dtype=dtype)
+def _by_name(game: Game, prices: Any) -> dict[str, Any]:
+    """The vector of prices as the fields of an `Equilibrium`, in the vector's order."""
+    fields: dict[str, Any] = {}
+    players, (g, h) = game.players, game.binds()
+    for name, owners, part in (
+        ("prices", g, prices[: len(g)]),
+        ("equality_prices", h, prices[len(g) :]),
+    ):
+        ends = np.searchsorted(owners, np.arange(EVERYONE, len(players) + 1))
+        shared, *own = (part[a:b] if b > a else None for a, b in itertools.pairwise(ends))
+        each = dict(zip(players.names or (), own, strict=True)) if players.keyed else tuple(own)
+        fields[name], fields[f"private_{name}"] = shared, each if jax.tree.leaves(own) else None
+    return fields
+
+
+@jax.jit
+def _results(game: Game, found: Solution) -> Equilibrium:
+    return jax.vmap(_result, (None, 0))(game, found)
 
 
 @on_any_mesh
@@ -138,14 +193,11 @@ def _first_prices(earlier: Equilibrium | None, counts: tuple[int, int], dtype: A
 def _result(game: Game, solution: Solution) -> Equilibrium:
     """Take the prices out of the solve's variables, and add the players' costs."""
     players, history = game.players, solution.history
-    fields: dict[str, Any] = {**vars(solution), "prices": None, "equality_prices": None}
+    fields = vars(solution) | _by_name(game, solution.x[1] if game.is_joint else ())
     if history is not None:
         fields["history"] = History(**vars(history))
-    if game.shared is not None:
-        fields["x"], prices = solution.x
-        count = _rows.eval_shape(game, players.layout.flat)[0].size
-        for name, part in ("prices", prices[:count]), ("equality_prices", prices[count:]):
-            fields[name] = part if part.size else None
+    if game.is_joint:
+        fields["x"], count = solution.x[0], np.sum(game.binds()[0] == EVERYONE)
         for name in "multipliers", "equality_multipliers":
             for field in name, f"named_{name}":
                 fields[field] = fields[field] and fields[field][0]

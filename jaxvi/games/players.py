@@ -97,6 +97,12 @@ class Players:
 
     def product(self, own: Any) -> Any:
         """The set of x, from a set for each player or one for them all."""
+        moving = lambda node: isinstance(node, sets.Moving)  # noqa: E731
+        if any(map(moving, jax.tree.leaves(own, is_leaf=moving))):
+            raise ValueError(
+                "sets holds a Moving set, but a player's set sees only that player's strategy. "
+                "Give constraints that involve the others as private=[g0, g1, ...]."
+            )
         if not isinstance(own, list | tuple | Mapping):
             if type(own) in _ENTRYWISE:
                 return own

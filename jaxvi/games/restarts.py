@@ -136,8 +136,8 @@ def _shaken(game: Game, z0: Array, reached: Array, count: Array) -> Array:
 
 
 def _explained(game: Game, problem: Problem, status: Array) -> Array:
-    """`status`, or `EMPTY_SET` if no strategies meet the shared constraints, which are affine."""
-    if game.shared is None or problem.linear.affine:
+    """`status`, or `EMPTY_SET` if no strategies meet the joint constraints, which are affine."""
+    if not game.is_joint or problem.linear.affine:
         return status  # the solve has looked already
     n = game.players.layout.size
 

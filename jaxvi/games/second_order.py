@@ -10,7 +10,7 @@ from jaxvi._jax.control import rarely
 from jaxvi.core.kkt import Lifted
 from jaxvi.core.problem import Problem, State, runaway
 from jaxvi.core.rounds import Checked
-from jaxvi.games.game import Game
+from jaxvi.games.game import EVERYONE, Game
 from jaxvi.linear.matrix import Operator, finite
 from jaxvi.numerics import curvature
 from jaxvi.numerics.lanczos import MatrixFreeModel
@@ -105,7 +105,12 @@ class _Player:
         self.z, self.number, self.entries = z, number, entries
         self.n, self.x = game.players.layout.size, self.own(z)
         weight = 1 if game.weights is None else game.weights[number]
-        self.multipliers = jnp.concatenate([*multipliers, z[self.n :] / weight])
+        prices = z[self.n :] / weight
+        if game.private:
+            owners = np.concatenate(game.binds())
+            others = jnp.where(owners == number, z[self.n :], 0)
+            prices = jnp.where(owners == EVERYONE, prices, others)
+        self.multipliers = jnp.concatenate([*multipliers, prices])
 
     def own(self, v: Array) -> Array:
         return v.at[self.entries].get(mode="fill", fill_value=0)
@@ -117,10 +122,15 @@ class _Player:
         return self.game.values(self.whole(y)[: self.n])[self.number]
 
     def rows(self, y: Array) -> list[Array]:
-        """Its own inequalities and equalities, and then the shared ones."""
+        """Its own inequalities and equalities, and then the joint ones that bind it."""
         z = self.whole(y)
-        shared = () if self.game.shared is None else self.game.rows(z[: self.n])
-        return [self.set._inequalities(z), self.set._equalities(z), *shared]
+        joint = list(self.game.rows(z[: self.n])) if self.game.is_joint else []
+        if self.game.private:
+            joint = [
+                jnp.where((owners == EVERYONE) | (owners == self.number), rows, idle)
+                for owners, rows, idle in zip(self.game.binds(), joint, (-1, 0), strict=True)
+            ]
+        return [self.set._inequalities(z), self.set._equalities(z), *joint]
 
     def constraints(self, y: Array) -> Array:
         return jnp.concatenate(self.rows(y))

@@ -125,6 +125,10 @@ class Term:
         lost = jnp.minimum(jnp.abs(f), jnp.finfo(x.dtype).eps * jnp.abs(x))
         return jnp.maximum(jnp.abs(x - self.prox(x - f)), lost)
 
+    def _mapping(self, x: Array, f: Array) -> Array:
+        """What solvers take for f = F(x). Only a set that moves with x changes it."""
+        return f
+
     def _core(self) -> "Term":
         return self
 

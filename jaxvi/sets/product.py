@@ -189,6 +189,11 @@ class Product(Set):
 
         return self._join(residual, x, f, multipliers=multipliers)
 
+    def _mapping(self, x: Array, f: Array) -> Array:
+        if all(type(part)._mapping is Term._mapping for part in self.parts):
+            return f
+        return self._join(lambda part, x, f: part._mapping(x, f), x, f)
+
     def _core(self) -> "Product":
         assert self.sizes is not None
         cores = tuple(part._core() for part in self.parts)
