@@ -279,7 +279,8 @@ def _deflated(
         y = equation.prox(now.z, jnp.where(now.turns > 0, now.step.scale.steps, eps))
         value, product, _ = equation.linearise(y)
         point = Point(jnp.where(now.turns > 0, now.z, y), y, value)
-        step = plan_step(equation, linear.lazy_jacobian(product, y), point, now.step, extent, plan)
+        J = linear.lazy_jacobian(product, y)
+        step = plan_step(equation, J, point, now.step, start, extent, plan)
         offsets, move = (y[None, :size] - known) / extent[None, :size], step.move / extent
         squares = jnp.sum(offsets**2, 1)
         slopes = -2 * jnp.sum(offsets * move[None, :size], 1) / (squares * (1 + squares))
