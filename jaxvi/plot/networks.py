@@ -11,7 +11,8 @@ from matplotlib.colors import LinearSegmentedColormap, ListedColormap, Normalize
 
 from jaxvi.plot import common
 from jaxvi.plot.roads import Roads
-from jaxvi.traffic import Equilibrium, Estimate, Validation, compare
+from jaxvi.traffic import Equilibrium, Estimate, Validation
+from jaxvi.traffic.model.matching import all_links
 from jaxvi.traffic.paths.result import require_one_result
 from jaxvi.traffic.validation import GOOD_GEH
 
@@ -73,8 +74,13 @@ def difference(
     The two networks may differ. Links are matched as by `traffic.compare`, and one that a network
     lacks has no flow there. The other arguments are those of `flows`.
     """
-    table = compare(before, after)._tables()["changes"]
-    values, ends = table["flow_change"], _ends(table["from"], table["to"])
+    for result in before, after:
+        require_one_result(result)
+    old, new, _ = all_links(before.network, after.network)
+    values = np.append(after.flows, 0)[new] - np.append(before.flows, 0)[old]
+    added = new[old < 0]
+    ends = _ends(before.network.tails, before.network.heads)
+    ends += _ends(after.network.tails[added], after.network.heads[added])
     roads = Roads.of(ends, [before.network, after.network], coordinates)
     # Changes at the level of the solver's error must not fill the scale.
     noise = 1e-6 * np.nanmax(np.asarray(before.flows), initial=0)
