@@ -63,6 +63,7 @@ def test_derivatives_of_turns_and_points_in_a_batch():
     assert_allclose(jax.jit(jax.vmap(jax.jacrev(outputs)))(a), expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_bratus_fold_with_a_sparse_jacobian():
     n = 400
 
@@ -85,6 +86,7 @@ def test_a_linear_programme_moves_along_edges_at_one_t():
     assert [len(line.get_xdata()) for line in ax.lines] == [path.points] * 2
 
 
+@pytest.mark.slow
 def test_logit_equilibria_of_three_players_beside_an_integrator():
     U = np.random.default_rng(3).normal(size=(3, 2, 2, 2))
 

@@ -27,6 +27,7 @@ def test_kojima_and_shindo_have_two_in_any_units():
         assert found.isolated[:2].all() and "may exist" in repr(found)
 
 
+@pytest.mark.slow
 def test_kehoes_economy_has_three():
     found = converged(vi.solutions(*kehoe()))
     assert_allclose(found[:, 0], [0.15942, 0.25, 0.27514], atol=2e-5)
@@ -50,6 +51,7 @@ def test_a_continuum_is_reported_and_hides_no_isolated_solution():
     assert (np.abs(x[~isolated]) <= 1 + 1e-7).all()
 
 
+@pytest.mark.slow
 def test_bimatrix_games_beside_the_enumeration_of_supports():
     """The search also starts the solves from entries such as 1e-48, which must fool no check."""
 
