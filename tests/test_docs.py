@@ -20,16 +20,32 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
+@pytest.fixture
+def default_settings():
+    """JAX as a reader finds it. These are set globally, since a context would override the page."""
+    defaults = {
+        "jax_enable_x64": False,
+        "jax_numpy_rank_promotion": "allow",
+        "jax_numpy_dtype_promotion": "standard",
+    }
+    before = {name: getattr(jax.config, name) for name in defaults}
+    for name, value in defaults.items():
+        jax.config.update(name, value)
+    yield
+    for name, value in before.items():
+        jax.config.update(name, value)
+
+
 @pytest.mark.slow
+@pytest.mark.usefixtures("default_settings")
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     matplotlib.use("agg")
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
-    with jax.numpy_rank_promotion("allow"):
-        for number, block in enumerate(blocks(page), 1):
-            exec(compile(block, f"{page.name}, example {number}", "exec"), namespace)
+    for number, block in enumerate(blocks(page), 1):
+        exec(compile(block, f"{page.name}, example {number}", "exec"), namespace)
     plt.close("all")
 
 
