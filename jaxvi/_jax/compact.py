@@ -19,12 +19,7 @@ _FEWEST_IN_LANES = 8 * LANES  # members that repay the longer compilation
 _MOST_IN_LANES = 2000  # operations; a precaution, since long programs were not timed in lanes
 
 
-def compact(
-    fn: Callable[[], T],
-    apart: bool | None = None,
-    sides: Array | None = None,
-    in_step: bool = False,
-) -> T:
+def compact(fn: Callable[[], T], apart: bool | None = None, sides: Array | None = None) -> T:
     """`fn()`, without derivatives, in the few kernels that `fusion` makes of it on a CPU.
 
     Args:
@@ -32,8 +27,6 @@ def compact(
             default it does if one kernel can hold all that a member usually runs.
         sides: an array that `fn` closes over. If nothing else varies, the members stay together,
             so that they share the work that does not depend on it.
-        in_step: whether `fn` is one loop of a few short steps. A large batch then runs in groups
-            of `LANES`, whose members advance together in vector instructions.
     """
     if not fusion.is_on():
         return fn()
@@ -50,14 +43,6 @@ def compact(
     def in_turn(batch: Batch) -> list[Array] | None:
         member, products = hoist_products(jaxpr, _shared(batch))
         code, size, usually = fusion.rewrite(member)
-        wide = (
-            in_step
-            and size is not None
-            and size <= _MOST_IN_LANES
-            and batch.size >= _FEWEST_IN_LANES
-        )
-        if wide and (ends := _in_lanes(member, products, batch)):
-            return ends
         if not (apart or usually):
             return None
         return _one_by_one(code, size is not None, products, batch)
@@ -77,8 +62,9 @@ def head_start(fn: Callable[..., T], operands: tuple[Any, ...], otherwise: T, in
     """`otherwise`; but each member of a large batch on a CPU gets `fn(*operands)`, of like types.
 
     It is for a quick method that settles most members, and repays its compilation only in such a
-    batch. Only there is `fn` traced, so it must not close over a traced value. `in_step` is that
-    of `compact`. There is no derivative.
+    batch. Only there is `fn` traced, so it must not close over a traced value. With `in_step`,
+    which suits one loop of a few short steps, groups of `LANES` members advance together in vector
+    instructions. There is no derivative.
     """
     (leaves, inputs), (blank, outputs) = jax.tree.flatten(operands), jax.tree.flatten(otherwise)
     count = len(leaves)

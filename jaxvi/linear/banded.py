@@ -145,19 +145,3 @@ def _solve(blocks: Array, b: Array) -> Array:
     blocks = jnp.concatenate([blocks, _in_blocks(b, count, size)[..., None]], 2)
     upper = lax.scan(down, blocks[0, :, size:], blocks[1:])[1]
     return lax.scan(up, jnp.zeros(2 * size, b.dtype), upper, reverse=True)[1].ravel()[: len(b)]
-
-
-def positive_pivots(rows: Array, columns: Array, values: Array, n: int, width: int) -> Array:
-    """How many positive eigenvalues a symmetric matrix has, by elimination without pivoting."""
-    size = width + 1
-    # Row i holds the entries from column i − width to the diagonal. Rows past n give no pivot.
-    at = jnp.where((rows < n) & (columns <= rows), rows, n + size), columns - rows + width
-    lower = jnp.zeros((n + size, size), values.dtype).at[at].set(values, mode="drop")
-
-    def step(window: Array, row: Array) -> tuple[Array, Array]:
-        pivot, column = window[0, 0], window[1:, 0]
-        rest = window[1:, 1:] - column[:, None] * (column / jnp.where(pivot == 0, 1, pivot))[None]
-        return jnp.concatenate([jnp.concatenate([rest, row[:-1, None]], 1), row[None]]), pivot
-
-    pivots = lax.scan(step, jnp.zeros((size, size), values.dtype), lower)[1]
-    return jnp.sum(pivots > 0, dtype=jnp.int32)

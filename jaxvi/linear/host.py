@@ -198,13 +198,3 @@ def _solve_one(*operands: np.ndarray, accuracy: float) -> np.ndarray:
         factors = analysis.factors.get(make, damping.ravel(), values)
         X = factors.solve(b.reshape(-1, b.shape[-1]), accuracy)
         return X.reshape(b.shape).astype(b.dtype, copy=False)
-
-
-def positive_pivots(rows: Any, columns: Any, values: Any, *, n: int) -> np.ndarray:
-    """How many positive eigenvalues a symmetric matrix has, or −1 if its pivots cannot tell."""
-    analysis, values = analyse(np.asarray(rows), np.asarray(columns), n), np.asarray(values, float)
-    sound = analysis.affordable and np.isfinite(values[: len(analysis.rows)]).all()
-    factors = analysis.diagonal_pivots(values) if sound else None
-    if factors is None or (factors.value.perm_r != factors.value.perm_c).any():
-        return np.array(-1, np.int32)
-    return np.array(np.sum(factors.value.U.diagonal() > 0), np.int32)

@@ -111,16 +111,6 @@ class Sparse(Matrix):
 
         return solve
 
-    def __add__(self, other: "Sparse") -> "Sparse":
-        return replace(self, values=self.values + other.values)
-
-    def positive_eigenvalues(self) -> Array:
-        """How many the symmetric part has, by Sylvester's law of inertia; −1 if that is unknown."""
-        S = self + self.T
-        if not self.on_host:
-            return _pivots_in_band(S)
-        return platform.choose(_pivots_on_host, _pivots_in_band, S, calls_back=True)
-
     def _in_band(self) -> tuple[Array, Array]:
         place = jnp.append(self.pattern.place, jnp.int32(self.pattern.size))
         return _at(place, self.pattern.rows), _at(place, self.pattern.columns)
@@ -177,17 +167,3 @@ def _without_host(A: Sparse, damping: Array | None, b: Array) -> Array:
         return krylov.least_squares(A.__matmul__, b, accuracy, limit)
     rows = reciprocal(A.row_norms(jnp.ones_like(b)))
     return krylov.solve(lambda v: rows * (A @ v), rows * b, accuracy, None, limit)[0]
-
-
-def _pivots_on_host(S: Sparse) -> Array:
-    from jaxvi.linear import host
-
-    p, count = S.pattern, jax.ShapeDtypeStruct((), jnp.int32)
-    pivots = functools.partial(host.positive_pivots, n=p.size)
-    return callbacks.on_host(pivots, count, p.rows, p.columns, S.values, vmap_method="sequential")
-
-
-def _pivots_in_band(S: Sparse) -> Array:
-    if S.pattern.width is None:
-        return jnp.int32(-1)
-    return banded.positive_pivots(*S._in_band(), S.values, S.pattern.size, S.pattern.width)

@@ -42,13 +42,13 @@ def test_every_operation_matches_the_dense_one(method, width):
         H = J.scaled(r, c, b, [blocks])
         products = J.T @ b, J.abs_times(-b), J.column_norms(r), H @ b
         solves = J.solve(b), H.factor(1e-12).solve(b), J.least_squares(0.5)(b)
-        return *products, *solves, H.positive_eigenvalues()
+        return *products, *solves
 
     H = r[:, None] * A * c + np.diag(b)
     H[index[:, :, None], index[:, None]] += np.asarray(blocks.values)
     products = A.T @ b, abs(A) @ b, np.linalg.norm(r[:, None] * A, axis=0), H @ b
     solves = map(np.linalg.solve, (A, H, A.T @ A + 0.25 * np.eye(N)), (b, b, A.T @ b))
-    expected = *products, *solves, np.sum(np.linalg.eigvalsh(H + H.T) > 0)
+    expected = *products, *solves
     for ours, theirs in zip(run(linear), expected, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-9 * np.abs(theirs).max())
 
