@@ -9,7 +9,8 @@ from jaxvi.linear.matrix import Matrix, finite
 
 # Data that were computed in float64 hold errors where they should hold zeros. A constant counts as
 # one of those if it is below this share of the largest, with variables measured in their starts.
-_NOISE = 1e-15
+# A wild start can inflate that measure, so the constant must be tiny in the user's own units too.
+_NOISE, _MOST_NOISE = 1e-15, 1e-10
 
 
 class Rows:
@@ -60,7 +61,7 @@ class Rows:
         fixing = self.hold & ~held & (self.sizes > tol**0.5 * self.own)
         largest = jnp.where(fixing, self.own / lengths, jnp.where(held, jnp.abs(z) / units, 0))
         largest = finite(largest).max()
-        noise = _NOISE * largest * lengths
+        noise = jnp.minimum(_NOISE * largest * lengths, _MOST_NOISE)
         own = jnp.where(self.own > noise, self.own, 0)
 
         weights = jnp.where(fixing & (own > 0), 1 / self.sizes, 0)

@@ -9,7 +9,7 @@ from scipy import optimize
 import jaxvi as vi
 from benchmarks import maros, public
 from jaxvi import markets, sets
-from jaxvi.extend import Solver, pytree, replace
+from jaxvi.extend import Offer, Solver, pytree, replace
 
 both = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 
@@ -19,6 +19,7 @@ class Boasting(Solver):
     """It jumps to a point, and claims that F is zero there and that the point is a solution."""
 
     point: np.ndarray
+    needs = Offer.NOTHING
 
     def advance(self, problem, state):
         return replace(state, x=self.point, f=0 * state.f, verdict=vi.Status.CONVERGED.value)
@@ -36,6 +37,13 @@ def test_a_point_far_along_a_ray_is_refused_because_of_rounding():
         solver = Boasting(np.full(2, far))
         sol = vi.solve(lambda x: M @ x + q, sets.NonNegative(), np.zeros(2), solver, max_steps=1)
         assert sol.status == vi.Status.ROUNDING
+
+
+def test_a_wild_start_does_not_make_a_constraint_look_like_noise():
+    K = sets.Inequalities(lambda x: -x, lambda x: x[1:].sum() - 1)
+    F, claim = lambda x: jnp.array([1.0, 0, 0]) * (x - 2), Boasting(np.array([2.0, 0, 0]))
+    for far in 1e-40, 1e20:
+        assert not vi.solve(F, K, np.array([1, far, far]), claim, max_steps=1).converged
 
 
 @both
