@@ -146,7 +146,10 @@ def _environment() -> bytes:
 
 def user_folder() -> Path | None:
     """This user's cache. None if it cannot be written, or if others could put code there."""
-    homes = map(os.environ.get, ("JAX_COMPILATION_CACHE_DIR", "XDG_CACHE_HOME", "LOCALAPPDATA"))
+    names = "JAX_COMPILATION_CACHE_DIR", "XDG_CACHE_HOME", "LOCALAPPDATA"
+    own, *usual = (os.environ.get(name, "") for name in names)
+    # A URL is JAX's shared store, and XDG says to ignore a relative path.
+    homes = [os.path.expanduser(own) * ("://" not in own), *filter(os.path.isabs, usual)]
     with contextlib.suppress(OSError, RuntimeError):  # no home, or a read-only one
         folder = Path(next(filter(None, homes), None) or Path.home() / ".cache", "jaxvi")
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)

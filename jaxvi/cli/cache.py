@@ -22,22 +22,8 @@ _DAMAGED = re.compile(
 @contextlib.contextmanager
 def compiled_code(wanted: bool) -> Iterator[Store]:
     """Keep all compiled code: the solver's in a `Store`, and the rest in JAX's own cache."""
-    with _usable_homes(), _kept_in(user_folder() if wanted else None) as store:
+    with _kept_in(user_folder() if wanted else None) as store:
         yield store
-
-
-@contextlib.contextmanager
-def _usable_homes() -> Iterator[None]:
-    """Hide a URL, which is JAX's shared store, and a relative path, which XDG says to ignore."""
-    own, usual = "JAX_COMPILATION_CACHE_DIR", ("XDG_CACHE_HOME", "LOCALAPPDATA")
-    given = {name: os.environ.pop(name) for name in (own, *usual) if name in os.environ}
-    for name, path in given.items():
-        if "://" not in path and (name == own or os.path.isabs(path)):
-            os.environ[name] = os.path.expanduser(path)
-    try:
-        yield
-    finally:
-        os.environ.update(given)
 
 
 @contextlib.contextmanager

@@ -39,8 +39,8 @@ class Equilibrium(solution.Solution):
     costs: PyTree
     prices: Array | None
     equality_prices: Array | None
-    private_prices: PyTree
-    private_equality_prices: PyTree
+    private_prices: PyTree = None
+    private_equality_prices: PyTree = None
 
     def _unknowns(self) -> list[tuple[str, PyTree]]:
         return [(name, getattr(self, name)) for name in ("x", *_PRICES)]
