@@ -77,7 +77,7 @@ def test_convergence_of_many_and_of_other_results(batch, braess, ax):
 
 def test_a_sweep_over_one_parameter_never_draws_a_failure_as_a_value(batch, ax):
     assert plot.sweep({"ρ": STEPS}, batch, ax=ax) is ax
-    assert_allclose(ax.lines[1].get_xydata(), [[0.01, np.nan], [0.5, 0.5**27], [3, np.nan]])
+    assert_allclose(ax.lines[1].get_xydata(), [[0.01, np.nan], [0.5, 0], [3, np.nan]])
     assert_allclose(crosses(ax)[:, 0], [0.01, 3])
     assert entries(ax) == ["x[0]", "x[1]", "not converged"] and ax.get_xlabel() == "ρ"
 
