@@ -1,5 +1,7 @@
 """What a game's solve returns."""
 
+import dataclasses
+
 from jax import Array
 
 from jaxvi._jax.pytree import PyTree, exportable, pytree
@@ -39,6 +41,7 @@ class Equilibrium(solution.Solution):
     costs: PyTree
     prices: Array | None
     equality_prices: Array | None
+    _: dataclasses.KW_ONLY
     private_prices: PyTree = None
     private_equality_prices: PyTree = None
 
