@@ -57,13 +57,26 @@ def read(closed: Any, scope: Scope) -> tuple[Body, Numbers]:
             return None
         return Keyed(_key(np.asarray(operand.val, kind.dtype)), operand.val)
 
-    for equation in jaxpr.eqns:
+    for equation in (_whole_power(e) if scope.fixed_powers else e for e in jaxpr.eqns):
         atoms = tuple([atom(a, equation, i) for i, a in enumerate(equation.invars)])
         operation, own = _operation(equation, scope)
         numbers += own
         steps.append((operation, atoms))
     outputs = tuple(map(atom, jaxpr.outvars))
     return Body(consts, tuple(steps), outputs, len(numbers)), numbers
+
+
+def _whole_power(equation: Any) -> Any:
+    """x ** −1.0 as x ** −1, whose derivatives need no power either."""
+    if equation.primitive.name != "pow":
+        return equation
+    base, exponent = equation.invars
+    if not isinstance(exponent, core.Literal) or base.aval != equation.outvars[0].aval:
+        return equation
+    if np.ndim(exponent.val) or not (-8 <= exponent.val < 0 and exponent.val % 1 == 0):
+        return equation
+    params = {"y": int(exponent.val)}
+    return equation.replace(primitive=core.primitives.integer_pow_p, invars=[base], params=params)
 
 
 def _is_number(literal: Any, equation: Any, index: int, scope: Scope) -> bool:
