@@ -81,7 +81,7 @@ def packed_while(going: Callable[[T], Array], step: Callable[[T], T], start: T) 
     packs = [own[k : k + _PACK] for own in alike for k in range(0, len(own), _PACK)]
 
     def pack(carry: T) -> tuple[list[Array], dict[int, Array]]:
-        new = structure.flatten_up_to(carry)
+        new = jax.tree.leaves(carry)
         vectors = [jnp.stack([jnp.asarray(new[i], kinds[i]) for i in own]) for own in packs]
         return vectors, {i: a for i, a in enumerate(new) if i not in kinds}
 
@@ -91,7 +91,7 @@ def packed_while(going: Callable[[T], Array], step: Callable[[T], T], start: T) 
             found |= {
                 i: a.astype(leaves[i].dtype) for i, a in zip(own, jnp.unstack(vector), strict=True)
             }
-        return structure.unflatten(found[i] for i in range(len(leaves)))
+        return jax.tree.unflatten(structure, [found[i] for i in range(len(leaves))])
 
     end = lax.while_loop(lambda c: going(unpack(c)), lambda c: pack(step(unpack(c))), pack(start))
     return unpack(end)
