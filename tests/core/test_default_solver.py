@@ -42,6 +42,7 @@ def test_classic_problems_from_any_start_in_any_units(example):
 @pytest.mark.parametrize(
     "name", [n for n, f in generated.FAMILIES.items() if f.kind != "unsolvable"]
 )
+@pytest.mark.slow
 def test_generated_families(name):
     data = generated.draw(name, 12, seed=1)
     for i in range(12):

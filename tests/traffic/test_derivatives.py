@@ -80,6 +80,7 @@ def test_asymmetric_costs_elastic_demand_and_classes():
     agree_with_differences(outcome, [120, 30, 2], 1e-6, 1e-5)
 
 
+@pytest.mark.slow
 def test_braess_to_second_order_and_with_failures_masked():
     def middle_flow_and_cost(toll):
         eq = assign(BRAESS, gap=1e-14, tolls=toll * MIDDLE)
