@@ -14,6 +14,7 @@ that no bound absorbs, and each row must pass three tests, none of which depends
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxvi._jax.control import rarely
@@ -22,6 +23,10 @@ from jaxvi.core.kkt import Lifted
 from jaxvi.core.problem import Problem, Start, default_tolerance, rounding
 from jaxvi.linear.matrix import finite, ratio
 from jaxvi.sets.base import Offer
+
+# The share of a row's data that the second test resolves. A smaller one would refuse the solutions
+# of ordinary badly conditioned problems, whose terms are thousands of times their data.
+_RESOLUTION = {np.dtype("float64"): 1e-4, np.dtype("float32"): 2e-3}
 
 
 class Verdict(NamedTuple):
@@ -69,7 +74,7 @@ def check(problem: Problem, z: Array, start: Start) -> Verdict:
     blur = jnp.finfo(z.dtype).eps * terms
 
     def limit(sizes: Array) -> Array:
-        return jnp.minimum(allowed, tol**0.5 * sizes - blur)
+        return jnp.minimum(allowed, _RESOLUTION[z.dtype] * sizes - blur)
 
     def look_closer(_: object) -> tuple[Array, Array]:
         sizes, noise, rounded = rows.borrowed()

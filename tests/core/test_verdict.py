@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import linprog
 
 import jaxvi as vi
-from benchmarks import generated, units
+from benchmarks import generated, robustness, units
 from jaxvi import games, sets
 
 both = pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -136,3 +136,9 @@ def test_a_problem_with_no_solution_is_never_solved_far_along_a_ray(dtype):
     data = generated.draw("rootless", 250, dtype=dtype)
     solve = jax.jit(lambda d: vi.solve(*generated.complementarity(d), d["x0"]).converged)
     assert not any(solve({key: a[i] for key, a in data.items()}) for i in range(250))
+
+
+@pytest.mark.slow
+def test_a_singular_step_far_out_does_not_hide_a_small_force_in_float32():
+    counts = robustness.tally("lasso", np.float32, count=120)
+    assert counts["false"] == 0 and counts["solved"] >= 118

@@ -22,7 +22,7 @@ from jaxvi.numerics.checks import require_callable
 from jaxvi.sets.base import Offer, Term
 from jaxvi.sets.simplex import Simplex
 from jaxvi.solvers.newton.equation import Equation, Point
-from jaxvi.solvers.newton.step import Step, plan_step
+from jaxvi.solvers.newton.step import Step, is_far, plan_step
 from jaxvi.solvers.newton.strategy import ATTEMPTS, Plan
 
 _LANE_LIMIT = 32  # above this many unknowns, a batch runs faster one member at a time
@@ -31,6 +31,7 @@ _SADDLE_EVALUATIONS = 60  # after which a saddle is accepted, as better than no 
 # Other starts lie about x0 and about zero in turn, at these multiples of the variables' extent.
 _SPREADS = np.array([0.01, 1, 1, 0.1, 10, 0.01, 0.1, 10])
 _TRIES = 3 * len(_SPREADS)  # at a start where F is finite
+_DOUBTS = 6  # attempts before a point that only stalled is put to the check
 _RAY_ATTEMPTS = 12  # after so many, an attempt that runs off along a ray ends the solve
 _WAITS = 8  # the most steps beyond a `tol` that are spent on leaving a valley
 _ROUNDINGS = 3  # as do so many that end at rounding error, on points that the check refuses
@@ -235,7 +236,7 @@ def _steer(equation: Equation, state: State, accepted: Array, started: Array) ->
     plan = select(retry, plan.stiffened(step.shift, step.curvature), plan)
 
     # Far enough out, any merit looks like rounding. With tol=0 such a point must still stay.
-    far = (jnp.abs(step.y) * eps**0.5 > memory.extent).any()
+    far = is_far(step.y, memory.extent)
     rounded = (step.nearness < 50 * eps) & ~far
     spent = plan.is_spent(not problem.linear.affine) | (blocked & ~retry)
     number = jnp.where(started, plan.attempt + 1, 0)
@@ -257,8 +258,11 @@ def _steer(equation: Equation, state: State, accepted: Array, started: Array) ->
         verdict = jnp.where(lacking, PENDING, verdict)
     waits = memory.waits
     if problem.relative:
-        # Where an attempt ends, the check may find that only noise is left.
-        due = (accepted & step.accurate) | (spent & (number > 1))
+        # Where an attempt ends, the check may find that only noise is left. Unless that is plainly
+        # rounding error, a few more attempts first look for a better point.
+        due = (accepted & step.accurate) | (
+            spent & (number > jnp.where(rounded, 1, jnp.int32(_DOUBTS)))
+        )
     else:
         # A small residual with a long step lies in a flat valley, perhaps on the wrong face.
         met = (memory.residual <= problem.tol) & (problem.tol > 0)
@@ -295,14 +299,15 @@ def _steer(equation: Equation, state: State, accepted: Array, started: Array) ->
 def _elsewhere(equation: Equation, memory: _Memory, count: Array, started: Array) -> Array:
     """Another start, inside the bounds.
 
-    Until F has been finite, each round of `_SPREADS` reaches farther, and all but the second round
-    lean to the positive side, where logarithms and roots are defined.
+    Until F has been finite, each round of `_SPREADS` reaches farther from x0, and nearer to zero.
+    Most lean to the positive side, where logarithms and roots are defined.
     """
     origin, rounds = memory.origin, (count >> 3).astype(memory.origin.dtype)
     spread, direction = get(_SPREADS.astype(origin.dtype), count & 7), noise.uniform(count, origin)
-    lost = (1 + 30 * rounds**2) * jnp.where(origin == 0, 1, jnp.abs(origin))
-    lost *= direction + jnp.abs(1 - rounds)
-    far = jnp.where(count & 1 == 1, 0, origin)
+    about_zero, size = count & 1 == 1, jnp.where(origin == 0, 1, jnp.abs(origin))
+    inward, outward = (direction + 1) / (1 + 30 * rounds) ** 2, direction + jnp.abs(1 - rounds)
+    lost = size * jnp.where(about_zero, inward, (1 + 30 * rounds**2) * outward)
+    far = jnp.where(about_zero, 0, origin)
     far += spread * jnp.where(started, memory.extent * direction, lost)
     return equation.clip(2 * equation.clip(far) - far)
 

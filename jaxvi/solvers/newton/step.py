@@ -58,6 +58,11 @@ class Step(NamedTuple):
         return ratio(jnp.linalg.norm(equation.sharp(trial, self.scale)), self.merit)
 
 
+def is_far(y: Array, extent: Array) -> Array:
+    """Whether y has outgrown the start's `extent` by a third of the precision's digits."""
+    return ((jnp.abs(y) * jnp.finfo(y.dtype).eps ** (1 / 3) > extent) & (extent > 0)).any()
+
+
 def plan_step(
     equation: Equation, J: Matrix, point: Point, old: Step, origin: Array, extent: Array, plan: Plan
 ) -> Step:
@@ -109,7 +114,9 @@ def plan_step(
     error = equation.block_max(jnp.abs(move))
     small = (error <= tol * equation.block_max(jnp.abs(point.z))) | (size + error <= tol * extent)
     met = (exact | (equation.residuals(point, scale) <= equation.problem.tol)).all()
-    accurate = exact.all() | (small.all() & met & (nearness < tol**0.5))
+    # A singular step can land so far out that rounding hides a real force. The next is long again.
+    lost = is_far(point.y, extent) & (square > tol * length**2)
+    accurate = (exact.all() & ~lost) | (small.all() & met & (nearness < tol**0.5))
     settled = exact.all() | (met & (square <= (_SHORT * (length + merit)) ** 2))
     numbers = smoothing, shift, merit, bar, nearness, curvature
     return Step(point.z, point.y, move, scale, magnitudes, *numbers, accurate, settled)
