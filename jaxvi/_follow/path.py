@@ -12,7 +12,6 @@ from jaxvi._follow.piece import Pieces, at_time
 from jaxvi._jax.pytree import PyTree, exportable, pytree
 from jaxvi._jax.sharding import on_any_mesh
 from jaxvi.core import implicit, sensitivity
-from jaxvi.core.failure import in_moving_leaves
 from jaxvi.core.kkt import Lifted
 from jaxvi.core.problem import Task
 from jaxvi.core.result import Result, show, span
@@ -93,18 +92,6 @@ def _turning_time(task: Task, turn: Turns, real: Array) -> Array:
     return turn.w[-1]
 
 
-@full_precision
-def _rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    task, turn, real = primals
-    time, values, moving = in_moving_leaves(
-        lambda moved: _attached(moved, lax.stop_gradient(turn), real), task, tangents[0]
-    )
-    return jax.jvp(time, (values,), (moving,))
-
-
-_turning_time.defjvp(_rule, symbolic_zeros=True)
-
-
 def _attached(task: Task, turn: Turns, real: Array) -> Array:
     """At a fold the Jacobian has a null vector. At a kink, an entry meets both its conditions."""
     pieces, size, units = Pieces(task), len(turn.sides), turn.units[:-1]
@@ -124,3 +111,6 @@ def _attached(task: Task, turn: Turns, real: Array) -> Array:
         return full_precision(LinearSolver().solve)(product, b)
 
     return implicit.attach(condition, jnp.concatenate([turn.w, tangent]), real, solve)[size]
+
+
+_turning_time.defjvp(sensitivity.rule_from(_attached), symbolic_zeros=True)

@@ -1,5 +1,6 @@
 """The conditions that a variational inequality's solution meets, for `implicit.attach`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -26,16 +27,18 @@ def differentiable(task: Task, z: Array, solved: Array) -> Array:
     return z
 
 
-@full_precision
-def _rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    task, z, solved = primals
-    root, values, moving = in_moving_leaves(
-        lambda moved: _attached(moved, lax.stop_gradient(z), solved), task, tangents[0]
-    )
-    return jax.jvp(root, (values,), (moving,))
+def rule_from(attached: Callable[[Task, Any, Array], Array]) -> Callable[..., tuple[Array, Array]]:
+    """A `custom_jvp` rule that differentiates `attached(task, point, solved)` in the task alone."""
 
+    @full_precision
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        task, point, solved = primals
+        root, values, moving = in_moving_leaves(
+            lambda moved: attached(moved, lax.stop_gradient(point), solved), task, tangents[0]
+        )
+        return jax.jvp(root, (values,), (moving,))
 
-differentiable.defjvp(_rule, symbolic_zeros=True)
+    return rule
 
 
 def _attached(task: Task, z: Array, solved: Array) -> Array:
@@ -98,3 +101,6 @@ def _attached(task: Task, z: Array, solved: Array) -> Array:
         return jnp.where(pinned if transposed else pinned & ~jnp.isnan(free), b, free)
 
     return implicit.attach(condition, z, solved, solve, (problem.linear, pinned, z))
+
+
+differentiable.defjvp(rule_from(_attached), symbolic_zeros=True)
